@@ -1,0 +1,3 @@
+"""Globally coupled oscillators with inertia and noise, simulated in parallel."""
+
+__version__ = "1.0.0"

@@ -1,0 +1,3 @@
+from mpisync.cli import main
+
+main()

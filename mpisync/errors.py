@@ -1,0 +1,27 @@
+"""The errors and the warning that users meet. Each message names the cause and, where there is one, the remedy."""
+
+import warnings
+
+
+class MpisyncError(Exception):
+    """Base of every error that mpisync raises on purpose."""
+
+    exit_status = 1
+
+
+class InputError(MpisyncError, ValueError):
+    """The request cannot be carried out as given. Nothing was written."""
+
+    exit_status = 2
+
+
+class RunError(MpisyncError, RuntimeError):
+    """Work that had started failed."""
+
+
+class MpisyncWarning(UserWarning):
+    """A result that needs care, or a setting that was adjusted."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, MpisyncWarning, stacklevel=3)
