@@ -1,0 +1,78 @@
+"""Opening HDF5 files without locks, and putting finished files in place atomically."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from mpisync.errors import MpisyncError, RunError
+
+
+def open_hdf5(path: Path, mode: str = "r", **options: Any) -> h5py.File:
+    """NFS and Lustre may have no locks, and readers must not be shut out of a run in progress."""
+    if mode != "r":
+        # Without a chunk cache a write goes straight to its place. Aligned numbers never straddle a disk block.
+        options |= {"rdcc_nbytes": 0, "alignment_threshold": 1, "alignment_interval": 8, "libver": ("earliest", "v110")}
+    return h5py.File(path, mode, locking=False, **options)
+
+
+def sync(path: Path) -> None:
+    """Force a file, or a folder's entries, onto the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def reserve(path: Path, size: int) -> None:
+    """Claim a file's blocks now, so that a full disk is met here and not in the middle of a write."""
+    if not hasattr(os, "posix_fallocate"):
+        return
+    with open(path, "ab") as file:
+        try:
+            os.posix_fallocate(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+
+
+def publish(draft: Path, path: Path) -> None:
+    """After a crash, `path` is either what it was or the whole of `draft`."""
+    sync(draft)
+    os.replace(draft, path)
+    sync(path.parent)
+
+
+@contextmanager
+def drafting(draft: Path) -> Iterator[None]:
+    """Remove a half-written file on failure, to give its space back."""
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):
+            draft.unlink()
+        raise
+
+
+@contextmanager
+def explained_write_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except MpisyncError:
+        raise
+    except (OSError, RuntimeError) as error:  # h5py raises either
+        code = getattr(error, "errno", None)
+        cause = os.strerror(code) if code else str(error)
+        if any(os.strerror(full) in cause for full in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)):
+            cause = f"the disk is full or a size limit is reached ({cause}). Free some space"
+        else:
+            cause += ". Check the file system"
+        raise RunError(f"cannot write {path}: {cause}, then run again with --resume") from error

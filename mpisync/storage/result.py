@@ -1,0 +1,151 @@
+"""Read a result, finished or not. Data is fetched on demand, and no file stays open."""
+
+import os
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from mpisync.errors import InputError, MpisyncError
+from mpisync.settings import Settings
+from mpisync.storage.files import open_hdf5
+from mpisync.storage.layout import FORMAT_VERSION, SERIES, point_path
+
+
+@dataclass(frozen=True)
+class Point:
+    """One set of parameters with all its replicas: a whole result, or one combination of a scan.
+
+    `read` takes any path in docs/results.md. Records that were not reached read NaN, because the run is partial or
+    because `run.stop_above` ended that replica.
+    """
+
+    path: Path
+    settings: Settings = field(repr=False)
+    parameters: dict[str, float]
+    _prefix: str = field(repr=False)
+
+    @property
+    def time(self) -> NDArray[np.float64]:
+        return self.read("time")
+
+    @property
+    def r(self) -> NDArray[np.float64]:
+        """Frames × replicas."""
+        return self.read("r")
+
+    @property
+    def psi(self) -> NDArray[np.float64]:
+        return self.read("psi")
+
+    @property
+    def observables(self) -> list[str]:
+        """The names of the time series that were recorded."""
+        with reading(self.path) as file:
+            return [name for name in SERIES if self._prefix + name in file]
+
+    def __contains__(self, name: str) -> bool:
+        with reading(self.path) as file:
+            return self._prefix + name.strip("/") in file
+
+    def read(self, name: str, index: Any = ()) -> NDArray[Any]:
+        """A dataset, or the part of it that `index` selects: `read("final/theta", numpy.s_[0, :1000])`."""
+        name = name.strip("/")
+        with reading(self.path) as file:
+            group = file[self._prefix]
+            if not isinstance(group.get(name), h5py.Dataset):
+                raise InputError(f"{self.path} has no dataset {name}")
+            if flags := _validity_flags(name):
+                leading = (index if isinstance(index, tuple) else (index,))[: group[flags].ndim]
+                if not np.all(group[flags][() if Ellipsis in leading else leading]):
+                    raise InputError(f"{self.path} does not hold {name} for all that was asked for; see its {flags}")
+            return np.asarray(group[name][index])
+
+
+@dataclass(frozen=True)
+class Result:
+    """A result file. `time`, `r`, `psi` and `read` are those of its only point; for a scan, go through `points`."""
+
+    path: Path
+    complete: bool
+    settings: Settings = field(repr=False)
+    attributes: dict[str, Any] = field(repr=False)
+    points: tuple[Point, ...] = field(repr=False)
+
+    @property
+    def time(self) -> NDArray[np.float64]:
+        return self.read("time")
+
+    @property
+    def r(self) -> NDArray[np.float64]:
+        return self.read("r")
+
+    @property
+    def psi(self) -> NDArray[np.float64]:
+        return self.read("psi")
+
+    def read(self, name: str, index: Any = ()) -> NDArray[Any]:
+        if len(self.points) > 1:
+            raise InputError(f"{self.path} is a scan of {len(self.points)} points; choose one from `points`")
+        return self.points[0].read(name, index)
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """Open a result of any format version up to this release's."""
+    path = Path(path)
+    with reading(path) as file:
+        settings = stored_settings(file)
+        if settings.scan is None:
+            points: tuple[Point, ...] = (Point(path, settings, {}, "/"),)
+        else:
+            axes = {axis: file["scan"][axis][()].tolist() for axis in settings.scan.axes()}
+            prefixes = [point_path(index, scanned=True) for index in range(len(file["scan/point"]))]
+            points = tuple(
+                Point(path, stored_settings(file[prefix]), {axis: axes[axis][index] for axis in axes}, prefix)
+                for index, prefix in enumerate(prefixes)
+            )
+        return Result(path, bool(file.attrs["complete"]), settings, dict(file.attrs), points)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """Open a result after checking what it is, and turn damage into a message."""
+    if not os.path.isfile(path):
+        raise InputError(f"{path} is not a file" if os.path.exists(path) else f"{path} does not exist")
+    try:
+        with open_hdf5(path) as file:
+            check_version(file, path)
+            yield file
+    except MpisyncError:
+        raise
+    except (OSError, KeyError, RuntimeError, tomllib.TOMLDecodeError, msgspec.ValidationError) as error:
+        raise InputError(f"{path} is damaged, unreadable or not an mpisync result ({error})") from error
+
+
+def check_version(file: h5py.File, path: Path) -> None:
+    version = file.attrs.get("format_version")
+    if not isinstance(version, np.integer):
+        raise InputError(f"{path} is not an mpisync result: it has no format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this mpisync reads; "
+            "upgrade mpisync"
+        )
+
+
+def stored_settings(group: h5py.Group) -> Settings:
+    return msgspec.convert(tomllib.loads(group.attrs["run_file"]), Settings)
+
+
+def _validity_flags(name: str) -> str | None:
+    """The dataset that says which parts of a state have been written."""
+    if name.startswith(("final/", "restart/")):
+        return "finished"
+    return "snapshots/written" if name in ("snapshots/theta", "snapshots/velocity") else None
