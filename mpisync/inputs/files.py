@@ -1,0 +1,164 @@
+"""Open a user's file and turn its bytes into text, whatever program saved it."""
+
+import codecs
+import io
+import os
+import re
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from mpisync.errors import InputError
+
+MAX_FILE_BYTES = 64 * 2**30
+MAX_LINE_CHARACTERS = 2**28  # room for ten million full-precision values in a single row
+PIECE_CHARACTERS = 2**18
+NPY_SIGNATURE = b"\x93NUMPY"
+
+_BINARY_FORMATS = {
+    b"PK\x03\x04": "a workbook (.xlsx, .ods) or a zip archive (.npz). Save the sheet as CSV, or use numpy.save",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls). Save the sheet as CSV",
+    b"MATLAB 5.0 MAT-file": "a MATLAB .mat file. Export the values with writematrix(values(:), 'values.csv')",
+    b"MATLAB 7.3 MAT-file": "a MATLAB .mat file. Export the values with writematrix(values(:), 'values.csv')",
+    b"\x89HDF": "an HDF5 file. Export the values with numpy.save or as CSV",
+    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"BZh91AY": "compressed with bzip2. Unpack it first",
+    b"\xfd7zXZ": "compressed with xz. Unpack it first",
+    b"%PDF-": "a PDF document. Save the values as plain text",
+    b"{\\rtf": "a rich-text document. Save it as plain text",
+    NPY_SIGNATURE: "a NumPy array, where text is expected. Give a text file",
+    **dict.fromkeys(
+        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+        "a Python pickle, which is never loaded because it can run code. Export the values with numpy.save",
+    ),
+}
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROL_CHARACTERS = [chr(code) for code in (*range(9), *range(14, 26), *range(28, 32))]
+_UNDECODED_BYTES = re.compile("[\udc80-\udcff]+")
+_DOS_END_OF_FILE = "\x1a"
+
+
+def line_error(path: Path, line: int, message: str) -> InputError:
+    return InputError(f"{path}, line {line}: {message}")
+
+
+def quoted(text: str) -> str:
+    """A user's text, made short and printable for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+@contextmanager
+def open_input(path: Path, limit: int) -> Iterator[BinaryIO]:
+    """Open a regular file of at most `limit` bytes. Failures while reading it also become InputError."""
+    if "\0" in str(path):
+        raise InputError(f"{str(path)!r} is not a valid file name. Remove its null character.")
+    try:
+        # Checked before opening, because opening a pipe waits for a writer.
+        status = os.stat(path)
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError(f"{path} is a folder. Give the path of a file.")
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path} is a pipe, socket or device. Save its contents to a file and give that.")
+        if status.st_size > limit:
+            raise InputError(
+                f"{path} has {status.st_size:,} bytes, more than the limit of {limit:,}. "
+                "Check that it is the right file."
+            )
+        with open(path, "rb") as stream:
+            yield stream
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check its name and folder.") from None
+    except PermissionError:
+        raise InputError(f"{path} cannot be read: permission denied. Check its permissions and its folder's.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}. Check the path and its disk.") from None
+    except MemoryError:
+        raise InputError(
+            f"{path} does not fit in memory. Save it as float64 with numpy.save, which is mapped."
+        ) from None
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The decoded text of a file of at most `limit` bytes, with every line end as a line feed."""
+    with open_input(path, limit) as stream:
+        return "".join(_decode(path, stream))
+
+
+def whole_lines(path: Path, stream: BinaryIO) -> Iterator[tuple[int, str]]:
+    """Pieces of text that end with a line feed, each with the number of its first line."""
+    line = 1
+    unfinished: list[str] = []
+    length = 0
+    for text in _decode(path, stream):
+        if not text.isascii():
+            text = text.replace("\x85", "\n").replace("\u2028", "\n").replace("\u2029", "\n")
+        finished, line_feed, rest = text.rpartition("\n")
+        length += text.index("\n") if line_feed else len(text)
+        if length > MAX_LINE_CHARACTERS:
+            raise line_error(
+                path, line, f"longer than the limit of {MAX_LINE_CHARACTERS:,} characters. Write one value per line."
+            )
+        if line_feed:
+            piece = "".join([*unfinished, finished, "\n"])
+            unfinished, length = [], len(rest)
+            yield line, piece
+            line += piece.count("\n")
+        unfinished.append(rest)
+    if length:
+        piece = "".join([*unfinished, "\n"])
+        unfinished.clear()
+        yield line, piece
+
+
+def _decode(path: Path, stream: BinaryIO) -> Iterator[str]:
+    encoding = _detect_encoding(path, stream.read(4096))
+    stream.seek(0)
+    errors = "surrogateescape" if encoding == "utf-8" else "strict"
+    line = 1
+    with io.TextIOWrapper(stream, encoding, errors) as decoder:
+        try:
+            while text := decoder.read(PIECE_CHARACTERS):
+                if not text.isascii():
+                    # Files that were joined or saved twice have byte-order marks in other places than the start.
+                    text = _UNDECODED_BYTES.sub(_as_windows_1252, text).replace("\ufeff", "")
+                if found := [text.index(character) for character in _CONTROL_CHARACTERS if character in text]:
+                    raise line_error(
+                        path,
+                        line + text.count("\n", 0, min(found)),
+                        "binary data where text is expected. If the file is not damaged, export it as plain text.",
+                    )
+                line += text.count("\n")
+                yield text.rstrip(_DOS_END_OF_FILE) if len(text) < PIECE_CHARACTERS else text
+        except UnicodeError:
+            raise InputError(
+                f"{path} starts as {encoding.upper()} text but is cut short or damaged. Save it again, as UTF-8."
+            ) from None
+
+
+def _detect_encoding(path: Path, head: bytes) -> str:
+    for signature, description in _BINARY_FORMATS.items():
+        if head.startswith(signature):
+            raise InputError(f"{path} is {description}.")
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if b"\0" in head:
+        # Without a mark, a wide encoding shows itself by turning most of the bytes into ASCII.
+        for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+            text = head.decode(encoding, "replace")
+            if "\0" not in text and 2 * sum(map(str.isascii, text)) > len(text):
+                return encoding
+    return "utf-8"
+
+
+def _as_windows_1252(undecoded: re.Match[str]) -> str:
+    """Digits, signs and delimiters are the same in every Windows code page, so the choice affects only words."""
+    return undecoded[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
