@@ -1,0 +1,63 @@
+"""Read the chosen columns of a NumPy .npy file."""
+
+from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+
+from mpisync.errors import InputError
+from mpisync.inputs.columns import MAX_COLUMNS, Columns, Request
+
+_PIECE_VALUES = 2**20
+_REAL_KINDS = "fiu"
+_SAVE_AGAIN = "Save real numbers with numpy.save(path, numpy.asarray(values, float))."
+
+
+def read_array(path: Path, request: Request) -> tuple[list[np.ndarray], Columns]:
+    array = _map(path)
+    if array.size == 0 or array.itemsize == 0:
+        raise InputError(f"{path} holds an empty array. Save at least one value.")
+    names, values = _split_columns(path, array, request)
+    columns = Columns(path, names, [str(column[0]) for column in values], has_header=any(names))
+    return [_as_finite_floats(path, values[index]) for index in request.choose(columns)], columns
+
+
+def _map(path: Path) -> np.ndarray:
+    try:
+        # Mapping checks the stated shape against the file's size, so a damaged one cannot claim all memory.
+        with np.errstate(over="ignore"):
+            return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+    except (ValueError, EOFError, OverflowError, TypeError, IndexError, SyntaxError, TokenError) as error:
+        if "Python objects" in str(error):
+            raise InputError(
+                f"{path} holds Python objects, which are never loaded because they can run code. {_SAVE_AGAIN}"
+            ) from None
+        raise InputError(f"{path} is a .npy file that is cut short or damaged. Copy or save it again.") from None
+
+
+def _split_columns(path: Path, array: np.ndarray, request: Request) -> tuple[list[str], list[np.ndarray]]:
+    if array.dtype.names and array.ndim == 1:
+        return list(array.dtype.names), [array[name] for name in array.dtype.names]
+    if array.ndim == 1 or (array.ndim == 2 and len(array) == 1 and array.size > request.widest_record):
+        return [""], [array.reshape(-1)]
+    if array.ndim != 2 or array.shape[1] > MAX_COLUMNS:
+        raise InputError(
+            f"{path} holds an array of shape {array.shape}. Save one value or one row for each oscillator, "
+            f"with at most {MAX_COLUMNS:,} columns."
+        )
+    return [""] * array.shape[1], list(array.T)
+
+
+def _as_finite_floats(path: Path, column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind not in _REAL_KINDS or column.ndim != 1:
+        raise InputError(f"{path} holds {column.dtype.name} values of shape {column.shape}. {_SAVE_AGAIN}")
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.require(column, np.float64, ["C_CONTIGUOUS", "ALIGNED"])
+    for start in range(0, len(values), _PIECE_VALUES):
+        finite = np.isfinite(values[start : start + _PIECE_VALUES])
+        if not finite.all():
+            index = start + int(finite.argmin())
+            raise InputError(
+                f"{path}: the value at index {index} is {values[index]}, not a finite number. Correct or remove it."
+            )
+    return values

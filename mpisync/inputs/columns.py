@@ -1,0 +1,153 @@
+"""Choose, among a file's columns, those that hold frequencies or a state."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from mpisync.errors import InputError, warn
+from mpisync.inputs.files import quoted
+
+MAX_COLUMNS = 16_384  # as many as a spreadsheet has
+
+_COLUMNS_LISTED = 12
+_PLAIN_NAME = re.compile(r"[^\W\d][\w.]*(?: ?[(\[][^()\[\]]*[)\]])?:?")
+_INDEX_NAMES = ("", "unnamed: 0")  # what pandas and R write above their row labels
+_STATE_NAMES = ("theta", "velocity")
+_RADIANS = re.compile(r" ?[(\[]rad[^()\[\]]*[)\]]$")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a file offers. A single row of values is offered as one column."""
+
+    path: Path
+    names: list[str]  # empty strings where there are none
+    examples: list[str]  # the first value of each; empty for a column without values
+    has_header: bool = False  # false also when the names come from what may be a title or a remark
+    caption: str = ""  # the text just above the values
+    line: int | None = None
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}: {message}" if self.line else f"{self.path}: {message}")
+
+    def occupied(self) -> list[int]:
+        """All columns but empty ones and row labels."""
+        indices = [index for index, example in enumerate(self.examples) if example or self.names[index]]
+        labelled = self.has_header and _folded(self.names[0]) in _INDEX_NAMES and len(indices) > 1
+        return [index for index in indices if index > 0 or not labelled]
+
+    def listing(self) -> str:
+        indices = self.occupied()
+        entries = [
+            f"{index + 1} {quoted(self.names[index]) + ' ' if self.names[index] else ''}"
+            f"(starts with {quoted(self.examples[index])})"
+            for index in indices[:_COLUMNS_LISTED]
+        ]
+        more = len(indices) - len(entries)
+        return ", ".join(entries) + (f" and {more:,} more" if more else "")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a caller wants from a file. The name and the number also help to settle a doubtful layout."""
+
+    choose: Callable[[Columns], list[int]]
+    name: str | None = None
+    number: int | None = None
+    widest_record: int = 1  # a lone row with more cells than this is a list of values
+
+    def is_among(self, names: list[str]) -> bool:
+        return self.name is not None and _folded(self.name) in map(_folded, names)
+
+
+def is_plain_name(text: str) -> bool:
+    """One word, perhaps with a unit in brackets."""
+    return _PLAIN_NAME.fullmatch(text) is not None
+
+
+def frequency_request(path: Path, column: str | int | None) -> Request:
+    if isinstance(column, bool) or (isinstance(column, str) and not column.strip()):
+        raise InputError(f"{path}: column cannot be {column!r}. Give a name, or a number counted from 1.")
+    name, number = (column, None) if isinstance(column, str) else (None, column)
+    if name is not None and re.fullmatch(r"[0-9]{1,9}", name.strip()):
+        number = int(name)
+    return Request(partial(_choose_frequencies, name, number), name, number)
+
+
+def state_request() -> Request:
+    return Request(_choose_state, "theta", widest_record=2)
+
+
+def _choose_frequencies(name: str | None, number: int | None, columns: Columns) -> list[int]:
+    if name is not None and (found := _find(columns, name, _folded)):
+        return found
+    if number is not None:
+        if not 1 <= number <= len(columns.names):
+            raise columns.error(f"there is no column {number}. Counting from 1, choose among: {columns.listing()}.")
+        return [number - 1]
+    if name is not None:
+        if any(columns.names):
+            raise columns.error(f"no column is named {quoted(name)}. Set column to one of: {columns.listing()}.")
+        raise columns.error(
+            f"no column is named {quoted(name)}, as there is no header with one name for each column. "
+            f"Add one, or set column to a number: {columns.listing()}."
+        )
+    occupied = columns.occupied()
+    if len(occupied) > 1:
+        raise columns.error(
+            f"there are {len(occupied):,} columns. Set column to the name or number of the one that holds the "
+            f"frequencies: {columns.listing()}."
+        )
+    return occupied
+
+
+def _choose_state(columns: Columns) -> list[int]:
+    theta, velocity = (_find(columns, name, _state_name) for name in _STATE_NAMES)
+    occupied = columns.occupied()
+    if theta:
+        if not velocity:
+            _check_velocity_is_absent(columns, occupied)
+        return theta + velocity
+    if columns.has_header:
+        raise columns.error(f"no column is named theta. Give that name to the angles, in radians: {columns.listing()}.")
+    if len(occupied) > 2:
+        raise columns.error(
+            f"there are {len(occupied):,} columns and no names for them. Write one row for each oscillator, and "
+            "either name the columns theta and velocity or keep only those two."
+        )
+    mentioned = tuple(dict.fromkeys(re.findall("|".join(_STATE_NAMES), _state_name(columns.caption))))
+    if mentioned and mentioned != _STATE_NAMES[: len(occupied)]:
+        raise columns.error(
+            f"{quoted(columns.caption)} does not give one name for each of the {len(occupied)} columns. "
+            "Put a header that does just above the values, with the names theta and velocity."
+        )
+    return occupied
+
+
+def _check_velocity_is_absent(columns: Columns, occupied: list[int]) -> None:
+    for name in columns.names:
+        if "veloc" in _folded(name):
+            raise columns.error(f"{quoted(name)} is not quite 'velocity'. Rename the column to that, or remove it.")
+    if not columns.has_header and len(occupied) > 1:
+        warn(
+            f"{columns.path}: took {quoted(columns.caption)} for the names of the columns, so there is no velocity. "
+            "If it is only a remark, add a header with the names theta and velocity."
+        )
+
+
+def _find(columns: Columns, name: str, simplify: Callable[[str], str]) -> list[int]:
+    found = [index for index, other in enumerate(columns.names) if simplify(other) == simplify(name)]
+    if len(found) > 1:
+        raise columns.error(f"columns {found[0] + 1} and {found[1] + 1} are both named {quoted(name)}. Rename one.")
+    return found
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).strip("':")
+
+
+def _state_name(name: str) -> str:
+    return _RADIANS.sub("", _folded(name)).replace("θ", "theta")

@@ -1,0 +1,96 @@
+"""Find what separates the columns of a text file."""
+
+import re
+from statistics import mode
+from typing import TypeVar
+
+from mpisync.inputs.cells import is_number, might_be_value, parse_number
+from mpisync.inputs.columns import Request, is_plain_name
+from mpisync.inputs.files import line_error, quoted
+from mpisync.inputs.head import Head, Line
+from mpisync.inputs.lines import SPACES, split_loosely
+
+_Item = TypeVar("_Item")
+
+_NUMBER_OR_PAIR = re.compile(r"[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?", re.ASCII)
+# No program writes a pair of numbers as 1,05 or -0,5 or 1,25E-03.
+_NOT_A_PAIR = re.compile(r"^-0,|,0\d|,\d{2,}[eEdD]")
+
+
+def later_half(items: list[_Item]) -> list[_Item]:
+    """The part of the first lines that titles do not reach."""
+    return items[len(items) // 2 :]
+
+
+def find_delimiter(head: Head, request: Request) -> str:
+    if "sep" in head.declared:
+        return head.declared["sep"]
+    votes = [vote for line in head.lines if (vote := _delimiter_of(line.sample))]
+    delimiter = mode(later_half(votes)) if votes else SPACES
+    if delimiter == "," or (
+        delimiter == SPACES and any(_NUMBER_OR_PAIR.fullmatch(x.sample.strip()) for x in head.lines)
+    ):
+        return "," if _commas_separate(head, request, delimiter == ",") else SPACES
+    return delimiter
+
+
+def _delimiter_of(text: str) -> str | None:
+    """The first candidate that sets a number apart. Commas and spaces come last because numbers can hold them."""
+    for delimiter in (";", "\t", "|", ","):
+        if delimiter in text and not (delimiter == "\t" and ",\t" in text):
+            cells = split_loosely(text, delimiter)
+            if len(cells) > 1 and any(map(is_number, cells)):
+                return delimiter
+    return SPACES if any(map(is_number, split_loosely(text, SPACES))) else None
+
+
+def _commas_separate(head: Head, request: Request, on_most_lines: bool) -> bool:
+    """Tell columns from decimal commas in lines such as 1,5, or refuse to."""
+    words = [line.sample.split() for line in head.lines]
+    mark = head.declared.get("decimal", "")
+    doubtful = [index for index, row in enumerate(words) if any(map(_NUMBER_OR_PAIR.fullmatch, row))]
+    if not doubtful:
+        return not (mark == "," and all(is_number(word) for row in later_half(words) for word in row))
+    start = next(index for index, row in enumerate(words) if index == doubtful[0] or all(map(is_number, row)))
+    with_commas = [word for row in words[start:] for word in row if "," in word]
+    pairs = list(filter(_NUMBER_OR_PAIR.fullmatch, with_commas))
+    if mark:
+        return not any((number := parse_number(word, mark)) and number.mark == mark for word in pairs)
+    if on_most_lines and (2 * len(pairs) < len(with_commas) or any(map(_is_several_numbers, with_commas))):
+        return True
+    if all(len(row) > 1 and all(map(is_number, row)) for row in later_half(words[start:])):
+        return False
+
+    proven_decimal = any(map(_NOT_A_PAIR.search, pairs))
+    above = head.lines[start - 1].sample if start and not might_be_value(head.lines[start - 1].sample) else ""
+    if len(split_loosely(above, ",")) > 1:
+        if not proven_decimal:
+            return True
+    elif proven_decimal or _names_each_word(above, len(words[start]), request):
+        return False
+    elif _asks_for_second_column(head.lines[start], request):
+        return True
+    line = head.lines[doubtful[0]]
+    raise line_error(
+        head.path,
+        line.number,
+        f"{quoted(pairs[0])} could be one number or two columns. Add a first line 'decimal=,' if the comma marks "
+        "decimals, 'sep=,' if it separates columns, or 'decimal=.' if it groups thousands.",
+    )
+
+
+def _is_several_numbers(word: str) -> bool:
+    return not is_number(word) and all(map(is_number, word.split(",")))
+
+
+def _names_each_word(above: str, width: int, request: Request) -> bool:
+    """True if the line above the values is a header for columns that commas do not separate."""
+    names = split_loosely(above, SPACES)
+    if width > 1:
+        return len(names) == width
+    return is_plain_name(above.strip()) or (len(names) == 1 and '"' in above) or request.is_among([above.strip()])
+
+
+def _asks_for_second_column(first_row: Line, request: Request) -> bool:
+    in_comment = any("," in text and request.is_among(split_loosely(text, ",")) for text in first_row.comments)
+    return in_comment or (request.number or 0) > 1

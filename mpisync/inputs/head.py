@@ -1,0 +1,69 @@
+"""The first lines of a text file, from which its layout is worked out."""
+
+import re
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+
+from mpisync.inputs.files import line_error, quoted
+from mpisync.inputs.lines import SPACES, comment_text, content
+
+_HEAD_LINES = 1000
+_HEAD_CHARACTERS = 2**20
+_SAMPLE_CHARACTERS = 2**19
+_COMMENTS_KEPT = 20
+_DECLARATION = re.compile(r'\s*"?(?:# *)?(sep|decimal) *= *(space|tab|.)"?[,;\s]*', re.IGNORECASE)
+_CHOICES = {
+    "sep": {"space": SPACES, "tab": "\t", **{character: character for character in ",;|: \t"}},
+    "decimal": {".": ".", ",": ","},
+}
+
+
+@dataclass(frozen=True)
+class Line:
+    number: int
+    text: str
+    comments: tuple[str, ...]  # those between the previous line of content and this one
+
+    @property
+    def sample(self) -> str:
+        """Enough to judge the line by, as a single row can hold millions of values."""
+        return self.text[:_SAMPLE_CHARACTERS]
+
+
+@dataclass
+class Head:
+    path: Path
+    lines: list[Line] = field(default_factory=list)
+    declared: dict[str, str] = field(default_factory=dict)  # from lines such as Excel's sep=;
+    rest: Iterator[tuple[int, str]] | None = None  # the remaining pieces, if the file goes on
+
+
+def read_head(path: Path, pieces: Iterator[tuple[int, str]]) -> Head:
+    head = Head(path)
+    comments: deque[str] = deque(maxlen=_COMMENTS_KEPT)
+    characters = 0
+    for first, piece in pieces:
+        texts = piece.split("\n")
+        for offset, text in enumerate(texts):
+            if not head.lines and (match := _DECLARATION.fullmatch(text)):
+                _declare(head, first + offset, match[1].lower(), match[2].lower())
+            elif kept := content(text):
+                head.lines.append(Line(first + offset, kept, tuple(comments)))
+                comments.clear()
+                if len(head.lines) == _HEAD_LINES or characters > _HEAD_CHARACTERS:
+                    head.rest = chain([(first + offset + 1, "\n".join(texts[offset + 1 :]))], pieces)
+                    return head
+                characters += len(kept)
+            elif comment := comment_text(text[:_SAMPLE_CHARACTERS]):
+                comments.append(comment)
+    return head
+
+
+def _declare(head: Head, line: int, key: str, value: str) -> None:
+    if value not in _CHOICES[key]:
+        choices = " ".join(choice for choice in _CHOICES[key] if choice.strip())
+        raise line_error(head.path, line, f"{key} cannot be {quoted(value)}. Use one of these: {choices}")
+    head.declared[key] = _CHOICES[key][value]

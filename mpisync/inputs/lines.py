@@ -1,0 +1,108 @@
+"""Comments, blank rows and quoting: from lines of text to cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import chain, repeat
+
+from mpisync.inputs.cells import SPREADSHEET_ERROR
+
+SPACES = " "  # as a delimiter: any run of spaces and tabs
+
+_COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR})(?:[#%!]+|//|\"# )")
+# The conditions spare 'Bus #3' and '5 %'.
+_TRAILING_COMMENT = re.compile(rf"(?<=[\d.,;])\s++(?!{SPREADSHEET_ERROR})(?:#|(?:[%!]|//) *[^\W\d])")
+_BLANK = re.compile(r"[\s,;|]*+|(?:\"\"[,;\t])++\"\"\s*")
+_MINUS_SIGNS = "−‐‑‒–﹣－"
+_INVISIBLE = "\u200b\u200e\u200f\u2060\u202a\u202c"
+_FIXED_SPACES = "\xa0\u2009\u202f"
+_THOUSANDS_SPACE = re.compile(rf"(?<=\d)[{_FIXED_SPACES}](?=\d{{3}}(?!\d))")
+
+
+def tidy(text: str) -> str:
+    """Replace typographic signs and spaces by the plain ones."""
+    if text.isascii():
+        return text
+    for sign in _MINUS_SIGNS:
+        text = text.replace(sign, "-")
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
+    for space in _FIXED_SPACES:
+        if space in text:
+            # An apostrophe groups thousands too, and cannot be mistaken for a gap between columns.
+            text = _THOUSANDS_SPACE.sub("'", text).replace(space, " ")
+    return text
+
+
+def may_have_comments(text: str) -> bool:
+    return "#" in text or "%" in text or "!" in text or "//" in text
+
+
+def comment_text(line: str) -> str | None:
+    """What follows the marker, if the whole line is a comment."""
+    match = _COMMENT.match(line)
+    return line[match.end() :].strip() if match else None
+
+
+def content(line: str) -> str:
+    """The line without its comment. Empty for comments and blank rows."""
+    if may_have_comments(line):
+        if _COMMENT.match(line):
+            return ""
+        match = _TRAILING_COMMENT.search(line)
+        if match and line.count('"', 0, match.start()) % 2 == 0:
+            line = line[: match.start()]
+    return "" if _BLANK.fullmatch(line) else line
+
+
+def split(line: str, delimiter: str) -> list[str] | None:
+    """The cells of a line, or None if its quotation marks do not pair up."""
+    if '"' not in line:
+        return line.split() if delimiter == SPACES else [cell.strip() for cell in line.split(delimiter)]
+    line = " ".join(line.split()) if delimiter == SPACES else re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
+    try:
+        return [cell.strip() for cell in next(_quoted_rows([line], delimiter))]
+    except csv.Error:
+        return None
+
+
+def split_loosely(line: str, delimiter: str) -> list[str]:
+    """For lines that may be titles, where a stray quotation mark does no harm."""
+    return split(line, delimiter) or split(line.replace('"', ""), delimiter) or [""]
+
+
+def split_evenly(piece: str, delimiter: str) -> tuple[list[str], int] | None:
+    """The quick way: all cells of a piece and their number per line, if that is the same on every line."""
+    if may_have_comments(piece):
+        return None
+    lines = list(filter(None, piece.split("\n")))
+    if '"' in piece:
+        if delimiter == SPACES and "\t" in piece:
+            return None
+        try:
+            rows = list(_quoted_rows(lines, delimiter))
+        except csv.Error:
+            return None
+        if len(rows) != len(lines):  # an open quotation mark has swallowed lines
+            return None
+        cells, widths = list(chain.from_iterable(rows)), set(map(len, rows))
+    elif delimiter != SPACES:
+        cells = delimiter.join(lines).split(delimiter)
+        widths = {count + 1 for count in set(map(str.count, lines, repeat(delimiter)))}
+    elif " " in piece or "\t" in piece:
+        cells, widths = piece.split(), set(map(len, map(str.split, lines))) - {0}
+    else:
+        cells, widths = lines, {1}
+    return (cells, widths.pop()) if len(widths) == 1 else None
+
+
+def filled(cells: list[str]) -> int:
+    """The number of cells without those that trailing delimiters add."""
+    count = len(cells)
+    while count and not cells[count - 1]:
+        count -= 1
+    return count
+
+
+def _quoted_rows(lines: list[str], delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)

@@ -1,0 +1,60 @@
+"""Frequencies and initial states from text or .npy files."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from mpisync.errors import InputError, warn
+from mpisync.inputs.arrays import read_array
+from mpisync.inputs.columns import Columns, Request, frequency_request, state_request
+from mpisync.inputs.files import MAX_FILE_BYTES, NPY_SIGNATURE, open_input
+from mpisync.inputs.tables import read_table
+
+
+def read_frequencies(path: Path, column: str | int | None = None, standardize: bool = False) -> np.ndarray:
+    """At least one finite float64 value. The array is read-only if it maps a .npy file.
+
+    `column` is a name in any letter case or a number counted from 1, needed only when the file has several.
+    `standardize` subtracts the mean and divides by the population standard deviation.
+    """
+    (values,), _ = _read(path, frequency_request(path, column))
+    return _standardized(path, values) if standardize else values
+
+
+def read_state(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    """The columns theta and, if the file has it, velocity. Without a header they come in that order."""
+    values, columns = _read(path, state_request())
+    if len(values) == 1:
+        return values[0], None
+    theta, velocity = values
+    first = theta[:100]
+    if not columns.has_header and len(first) > 2 and first[0] in (0, 1) and np.all(first[1:] == first[:-1] + 1):
+        warn(
+            f"{path}: read a column that counts the rows as theta. "
+            "If that is not meant, name the columns in a header or remove that one."
+        )
+    return theta, velocity
+
+
+def _read(path: Path, request: Request) -> tuple[list[np.ndarray], Columns]:
+    with open_input(path, MAX_FILE_BYTES) as stream:
+        if stream.read(len(NPY_SIGNATURE)) == NPY_SIGNATURE:
+            return read_array(path, request)
+        stream.seek(0)
+        return read_table(path, stream, request)
+
+
+def _standardized(path: Path, values: np.ndarray) -> np.ndarray:
+    lowest, highest = float(values.min()), float(values.max())
+    if lowest == highest:
+        raise InputError(
+            f"{path}: every frequency is {lowest:g}, so they cannot be standardized. "
+            "Check the column, or turn standardize off."
+        )
+    # Scaling by a power of two is exact, and keeps the squares from overflowing or vanishing.
+    scaled = np.ldexp(values, -math.frexp(max(-lowest, highest))[1])
+    deviation = scaled.std()
+    scaled -= scaled.mean()
+    scaled /= deviation
+    return scaled

@@ -1,0 +1,145 @@
+"""Read the chosen columns of a text file, a bounded piece at a time."""
+
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from mpisync.inputs.cells import CORRECT_OR_COMMENT, NumberReader
+from mpisync.inputs.columns import Columns, Request
+from mpisync.inputs.delimiters import find_delimiter
+from mpisync.inputs.files import PIECE_CHARACTERS, line_error, quoted, whole_lines
+from mpisync.inputs.head import Line, read_head
+from mpisync.inputs.layout import find_layout
+from mpisync.inputs.lines import SPACES, content, filled, split, split_evenly, split_loosely, tidy
+
+_DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", SPACES: "spaces", "|": "bars", ":": "colons"}
+_SUMMARY_LABEL = re.compile(r"(?:(?:grand |sub)?totals?|sum|mean|average|summe|gesamt|mittelwert):?", re.IGNORECASE)
+_FOOTER_LINES = 10
+_UNPAIRED_QUOTES = "the quotation marks do not pair up. Close them, and remove any line break inside a cell."
+
+
+def read_table(path: Path, stream: BinaryIO, request: Request) -> tuple[list[np.ndarray], Columns]:
+    head = read_head(path, ((line, tidy(piece)) for line, piece in whole_lines(path, stream)))
+    delimiter = find_delimiter(head, request)
+    layout = find_layout(head, delimiter, request)
+    chosen = request.choose(layout.columns)
+    numbers = NumberReader(path, delimiter, head.declared.get("decimal", ""))
+    if layout.is_single_row:
+        values = [_read_single_row(path, head.lines[layout.start], delimiter, layout.has_row_label, numbers)]
+    else:
+        rows = _RowReader(layout.columns, chosen, delimiter, numbers)
+        rows.add_lines((line.number, line.text) for line in head.lines[layout.start :])
+        footer = [(line.number, line.text) for line in head.lines[layout.start :][-_FOOTER_LINES:]]
+        for first, piece in head.rest or ():
+            rows.add_piece(first, piece)
+            footer = (footer + _last_lines(first, piece))[-_FOOTER_LINES:]
+        _refuse_summary_rows(path, footer, delimiter)
+        values = rows.values
+    numbers.finish()
+    return [np.frombuffer(column, np.float64) for column in values], layout.columns
+
+
+class _RowReader:
+    def __init__(self, columns: Columns, chosen: list[int], delimiter: str, numbers: NumberReader) -> None:
+        self._path = columns.path
+        self._width = len(columns.names)
+        self._chosen = chosen
+        self._places = [f" in column {index + 1}" if self._width > 1 else "" for index in chosen]
+        self._delimiter = delimiter
+        self._numbers = numbers
+        # These grow in place, where joining NumPy pieces would need twice the memory.
+        self.values = [array("d") for _ in chosen]
+
+    def add_piece(self, first: int, piece: str) -> None:
+        if not self._add_regular_piece(piece):
+            self.add_lines(enumerate(map(content, piece.split("\n")), first))
+
+    def add_lines(self, lines: Iterable[tuple[int, str]]) -> None:
+        for line, text in lines:
+            if text:
+                cells = self._cells(line, text)
+                for values, index, place in zip(self.values, self._chosen, self._places, strict=True):
+                    values.append(self._numbers.convert(cells[index], line, place))
+
+    def _add_regular_piece(self, piece: str) -> bool:
+        """Convert whole columns at once. Anything unusual is left to `add_lines`, which can name the line."""
+        cells, width = split_evenly(piece, self._delimiter) or ([], 0)
+        if width < self._width or any(any(cells[index::width]) for index in range(self._width, width)):
+            return False
+        converted = []
+        for index in self._chosen:
+            column = self._numbers.convert_many(cells[index::width])
+            if column is None:
+                return False
+            converted.append(column)
+        for values, column in zip(self.values, converted, strict=True):
+            values.frombytes(column.tobytes())
+        return True
+
+    def _cells(self, line: int, text: str) -> list[str]:
+        cells = split(text, self._delimiter)
+        if cells is None:
+            raise line_error(self._path, line, _UNPAIRED_QUOTES)
+        if not filled(cells) <= self._width <= len(cells):
+            count = max(filled(cells), min(len(cells), self._width))
+            raise line_error(
+                self._path,
+                line,
+                f"{quoted(text.strip())} has {count:,} cell{'s' * (count != 1)} where other rows have {self._width:,}. "
+                f"{CORRECT_OR_COMMENT} If {_DELIMITER_NAMES[self._delimiter]} do not separate the columns, "
+                "name what does in a first line such as 'sep=;' or 'sep=space'.",
+            )
+        return cells
+
+
+def _last_lines(first: int, piece: str) -> list[tuple[int, str]]:
+    piece = piece.rstrip("\n,; \t")
+    texts = piece.rsplit("\n", _FOOTER_LINES)[-_FOOTER_LINES:]
+    numbered = enumerate(map(content, texts), first + piece.count("\n") + 1 - len(texts))
+    return [(line, text) for line, text in numbered if text]
+
+
+def _refuse_summary_rows(path: Path, footer: list[tuple[int, str]], delimiter: str) -> None:
+    """A spreadsheet's total would otherwise pass for one more oscillator."""
+    for line, text in footer:
+        for label in filter(_SUMMARY_LABEL.fullmatch, split_loosely(text, delimiter)):
+            raise line_error(
+                path,
+                line,
+                f"{quoted(label)} marks a summary of the other rows. Put # before the line, or change that label "
+                "if the row is an oscillator.",
+            )
+
+
+def _read_single_row(path: Path, line: Line, delimiter: str, has_label: bool, numbers: NumberReader) -> "array[float]":
+    values = array("d")
+    for text in _row_pieces(line.text.rstrip(f" \t{delimiter}"), delimiter):
+        cells = split(text, delimiter)
+        if cells is None:
+            raise line_error(path, line.number, _UNPAIRED_QUOTES)
+        if has_label:
+            cells, has_label = cells[1:], False
+        converted = numbers.convert_many(cells)
+        if converted is not None:
+            values.frombytes(converted.tobytes())
+            continue
+        for cell in cells:
+            values.append(numbers.convert(cell, line.number, f" at position {len(values) + 1:,}"))
+    return values
+
+
+def _row_pieces(text: str, delimiter: str) -> Iterator[str]:
+    """Cut a long row at delimiters outside quotation marks."""
+    start = 0
+    while (end := text.find(delimiter, start + PIECE_CHARACTERS)) >= 0:
+        if text.count('"', start, end) % 2:
+            closing = text.find('"', end)
+            if closing < 0 or (end := text.find(delimiter, closing)) < 0:
+                break
+        yield text[start:end]
+        start = end + 1
+    yield text[start:]
