@@ -1,0 +1,46 @@
+"""The model at N = ∞, in reduced units. Serial: it imports neither MPI nor the simulator.
+
+A `distribution` is "gaussian", "lorentzian", "uniform", "bimodal", `Bimodal(width)` or an array of frequencies.
+"""
+
+from mpisync.theory.arguments import TheoryError
+from mpisync.theory.distributions import Bimodal
+from mpisync.theory.incoherent import (
+    dispersion,
+    incoherent_density,
+    leading_root,
+    nyquist_loop,
+    sigma_inc,
+    unstable_root_count,
+)
+from mpisync.theory.limits import (
+    bmf_density,
+    bmf_free_energy,
+    bmf_r,
+    hmf_energy,
+    hmf_temperature,
+    kuramoto_r,
+    kuramoto_sigma,
+    noiseless_sigma,
+    sakaguchi_sigma,
+)
+
+__all__ = [
+    "Bimodal",
+    "TheoryError",
+    "bmf_density",
+    "bmf_free_energy",
+    "bmf_r",
+    "dispersion",
+    "hmf_energy",
+    "hmf_temperature",
+    "incoherent_density",
+    "kuramoto_r",
+    "kuramoto_sigma",
+    "leading_root",
+    "noiseless_sigma",
+    "nyquist_loop",
+    "sakaguchi_sigma",
+    "sigma_inc",
+    "unstable_root_count",
+]

@@ -1,0 +1,213 @@
+"""The frequency distributions g(ω), with the transforms and quadratures that the theory needs of them."""
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import wofz
+
+from mpisync.errors import InputError
+from mpisync.theory.arguments import LARGEST, Array, finite, single
+from mpisync.theory.quadrature import condense, panel_rule
+
+GAUSSIAN_REACH = 8.5  # standard deviations beyond which a Gaussian is below rounding error
+UNIFORM_EDGE = math.sqrt(3)
+
+
+@dataclass(frozen=True)
+class Bimodal:
+    """Half of the frequencies around +1 and half around −1, in Gaussian peaks of standard deviation `width`."""
+
+    width: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "width", single("the peak width", self.width))
+
+
+DistributionLike: TypeAlias = "str | Bimodal | ArrayLike | Distribution"
+
+
+class Distribution(ABC):
+    symmetric = True  # about zero
+    unimodal = True  # and symmetric: then at most one root is unstable, and it is real
+    centre = 0.0  # what was subtracted from the frequencies as given
+    grain = 0.0  # the width in ω of the finest feature of g
+
+    @abstractmethod
+    def span(self, tail: float) -> tuple[float, float]:
+        """An interval that holds every feature of g but for a weight `tail`."""
+
+    @abstractmethod
+    def characteristic(self, x: Array) -> Array:
+        """φ(x) = ∫ g e^{−iωx} dω for x ≥ 0."""
+
+    @abstractmethod
+    def folded_rule(self, breaks: Array) -> tuple[Array, Array]:
+        """Nodes ω ≥ 0 and weights that average an even function which is smooth between the `breaks`."""
+
+
+class Continuous(Distribution):
+    @abstractmethod
+    def density(self, omega: Array) -> Array: ...
+
+    @abstractmethod
+    def stieltjes(self, b: Array, c: float) -> Array:
+        """∫ g dω / (b + icω) for c > 0 and Re b > 0, continued analytically to the left."""
+
+    @abstractmethod
+    def panel_edges(self) -> Array:
+        """Points of ω ≥ 0 between which g is close to a polynomial, and outside which it is negligible."""
+
+    def folded_rule(self, breaks: Array) -> tuple[Array, Array]:
+        edges = self.panel_edges()
+        nodes, weights = panel_rule(np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])]), 8)
+        return nodes, 2 * weights * self.density(nodes)
+
+
+@dataclass(frozen=True)
+class Peaks(Continuous):
+    """Two Gaussians of standard deviation `width` at ±`offset`; one, if the offset is zero."""
+
+    offset: float
+    width: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "unimodal", self.offset <= self.width)
+        object.__setattr__(self, "grain", self.width)
+
+    def span(self, tail: float) -> tuple[float, float]:
+        reach = self.offset + GAUSSIAN_REACH * self.width
+        return -reach, reach
+
+    def density(self, omega: Array) -> Array:
+        left, right = (np.exp(-(((omega + shift) / self.width) ** 2) / 2) for shift in (self.offset, -self.offset))
+        return (left + right) / (2 * self.width * math.sqrt(2 * math.pi))
+
+    def characteristic(self, x: Array) -> Array:
+        return np.cos(self.offset * x) * np.exp(-((self.width * x) ** 2) / 2)
+
+    def stieltjes(self, b: Array, c: float) -> Array:
+        scale = c * self.width * math.sqrt(2)
+        shifts = (c * self.offset, -c * self.offset) if self.offset else (0.0,)
+        return sum(wofz((1j * b + shift) / scale) for shift in shifts) * math.sqrt(math.pi) / (scale * len(shifts))
+
+    def panel_edges(self) -> Array:
+        return np.unique(np.maximum(self.offset + self.width * np.linspace(-GAUSSIAN_REACH, GAUSSIAN_REACH, 19), 0))
+
+
+@dataclass(frozen=True)
+class Lorentzian(Continuous):
+    grain = 1.0
+
+    def span(self, tail: float) -> tuple[float, float]:
+        return -1.0, 1.0  # the tails are heavy but featureless
+
+    def density(self, omega: Array) -> Array:
+        return 1 / (math.pi * (1 + omega**2))
+
+    def characteristic(self, x: Array) -> Array:
+        return np.exp(-x)
+
+    def stieltjes(self, b: Array, c: float) -> Array:
+        return 1 / (b + c)
+
+    def panel_edges(self) -> Array:
+        return np.append(0, 2.0 ** np.arange(-1, 44))
+
+
+@dataclass(frozen=True)
+class Uniform(Continuous):
+    grain = 0.1  # the edges are sharp, but a search that starts this finely finds them
+
+    def span(self, tail: float) -> tuple[float, float]:
+        return -UNIFORM_EDGE, UNIFORM_EDGE
+
+    def density(self, omega: Array) -> Array:
+        return (np.abs(omega) <= UNIFORM_EDGE) / (2 * UNIFORM_EDGE)
+
+    def characteristic(self, x: Array) -> Array:
+        return np.sinc(UNIFORM_EDGE * x / math.pi)
+
+    def stieltjes(self, b: Array, c: float) -> Array:
+        edge = UNIFORM_EDGE * c
+        far = np.abs(b) > 2 * edge  # there the two logarithms would cancel
+        near_value = (np.log(b + 1j * edge) - np.log(b - 1j * edge)) / 2j
+        return np.where(far, np.arctan(edge / np.where(far, b, 1)), near_value) / edge
+
+    def panel_edges(self) -> Array:
+        return np.linspace(0, UNIFORM_EDGE, 5)
+
+
+class Discrete(Distribution):
+    """Each of the given frequencies carries an equal share of infinitely many rotors."""
+
+    def __init__(self, frequencies: Array) -> None:
+        ordered = np.sort(frequencies)
+        # A common shift only turns the frame. The median is the centre of any symmetric set, and ignores outliers.
+        self.centre = float(np.median(ordered))
+        ordered = ordered - self.centre
+        self.symmetric = bool(np.abs(ordered + ordered[::-1]).max() <= 1e-7 * np.abs(ordered).max())
+        self.unimodal = False
+        self.points, counts = np.unique(ordered, return_counts=True)
+        self.weights = counts / counts.sum()
+        self._cumulative = np.cumsum(self.weights)
+        self._digest = hashlib.sha256(ordered.tobytes() + repr(self.centre).encode()).digest()
+        self._condensed: dict[tuple[int, int], tuple[Array, Array]] = {}
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Discrete) and self._digest == other._digest
+
+    def span(self, tail: float) -> tuple[float, float]:
+        ends = np.searchsorted(self._cumulative, [tail / 2, 1 - tail / 2]).clip(max=len(self.points) - 1)
+        return float(self.points[ends[0]]), float(self.points[ends[1]])
+
+    def condensed(self, width: float, order: int = 18) -> tuple[Array, Array]:
+        """Points and weights that stand for all the frequencies in functions that are smooth over `width`."""
+        exponent = math.floor(math.log2(min(max(width, 1e-12), LARGEST)))
+        if (exponent, order) not in self._condensed:
+            self._condensed[exponent, order] = condense(self.points, self.weights, 2.0**exponent, order)
+        return self._condensed[exponent, order]
+
+    def characteristic(self, x: Array) -> Array:
+        points, weights = self.condensed(4 / max(float(x.max()), 1e-12))
+        return np.array([np.exp(-1j * value * points) @ weights for value in x.flat]).reshape(x.shape)
+
+    def folded_rule(self, breaks: Array) -> tuple[Array, Array]:
+        points, weights = self.condensed(2 * float(np.diff(breaks).min(initial=LARGEST)), 8)
+        return np.abs(points), weights
+
+
+NAMED: dict[str, Distribution] = {
+    "gaussian": Peaks(0.0, 1.0),
+    "lorentzian": Lorentzian(),
+    "uniform": Uniform(),
+    "bimodal": Discrete(np.array([-1.0, 1.0])),
+}
+IDENTICAL = Discrete(np.zeros(1))  # what every distribution becomes at σ = 0
+
+
+def resolve(distribution: DistributionLike) -> Distribution:
+    if isinstance(distribution, Distribution):
+        return distribution
+    if isinstance(distribution, Bimodal):
+        return Peaks(1.0, distribution.width) if distribution.width else NAMED["bimodal"]
+    if isinstance(distribution, str):
+        if distribution not in NAMED:
+            raise InputError(f"unknown distribution {distribution!r}; choose from {', '.join(NAMED)}")
+        return NAMED[distribution]
+    frequencies = finite("the frequencies", distribution)
+    if frequencies.ndim != 1 or not frequencies.size:
+        raise InputError(
+            "the distribution must be a name, Bimodal(width) or a one-dimensional array of frequencies, "
+            f"not an array of shape {frequencies.shape}"
+        )
+    if np.abs(frequencies).max() > LARGEST:
+        raise InputError(f"the frequencies reach {np.abs(frequencies).max():g}; rescale them, and put the scale in σ")
+    return Discrete(frequencies)
