@@ -25,6 +25,7 @@ _MISSING = re.compile(
 )
 # Up to two letters may stand before the decimals, as in O.5 and l.25. Names such as w0 and Var1 have no decimals.
 _NUMBER_START = re.compile(r"[\W_]*(?:\d|[^\W\d]{1,2}\d*[.,]\d|[OolI]\d*(?:[eE][+-]\d|\d$))")
+_DECIMALS = re.compile(r"\d[.,]\d")
 _WORD_OR_DATE = re.compile(r"[^\W\d_]{3}|^\d+([-/.])\d+\1\d\d")
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -56,8 +57,8 @@ def is_number(cell: str) -> bool:
 
 
 def might_be_value(cell: str) -> bool:
-    """True unless the cell is safe to take for a name: 1.O, NaN and '50 buses' are not."""
-    return bool(_NUMBER_START.match(cell) or _NOT_FINITE.fullmatch(cell) or _MISSING.fullmatch(cell))
+    """True unless the cell is safe to take for a name: 1.O, NaN, '50 buses' and 'about 0.5' are not."""
+    return bool(_NUMBER_START.match(cell) or _DECIMALS.search(cell)) or is_meant_as_value(cell)
 
 
 def is_meant_as_value(cell: str) -> bool:

@@ -51,7 +51,7 @@ def _commas_separate(head: Head, request: Request, on_most_lines: bool) -> bool:
     doubtful = [index for index, row in enumerate(words) if any(map(_NUMBER_OR_PAIR.fullmatch, row))]
     if not doubtful:
         return not (mark == "," and all(is_number(word) for row in later_half(words) for word in row))
-    start = next(index for index, row in enumerate(words) if index == doubtful[0] or all(map(is_number, row)))
+    start = next(index for index, row in enumerate(words) if index == doubtful[0] or _holds_values(row))
     with_commas = [word for row in words[start:] for word in row if "," in word]
     pairs = list(filter(_NUMBER_OR_PAIR.fullmatch, with_commas))
     if mark:
@@ -77,6 +77,10 @@ def _commas_separate(head: Head, request: Request, on_most_lines: bool) -> bool:
         f"{quoted(pairs[0])} could be one number or two columns. Add a first line 'decimal=,' if the comma marks "
         "decimals, 'sep=,' if it separates columns, or 'decimal=.' if it groups thousands.",
     )
+
+
+def _holds_values(words: list[str]) -> bool:
+    return all(is_number(word) or _is_several_numbers(word) for word in words)
 
 
 def _is_several_numbers(word: str) -> bool:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from mpisync.errors import InputError
+from mpisync.errors import InputError, warn
 
 MAX_FILE_BYTES = 64 * 2**30
 MAX_LINE_CHARACTERS = 2**28  # room for ten million full-precision values in a single row
@@ -89,7 +89,15 @@ def open_input(path: Path, limit: int) -> Iterator[BinaryIO]:
 def read_text(path: Path, limit: int) -> str:
     """The decoded text of a file of at most `limit` bytes, with every line end as a line feed."""
     with open_input(path, limit) as stream:
-        return "".join(_decode(path, stream))
+        text = "".join(_decode(path, stream))
+    for number, line in enumerate(text.split("\n"), 1):
+        if _UNDECODED_BYTES.search(line.partition("#")[0]):
+            warn(
+                f"{path}, line {number}: the text is not UTF-8, so it was read as Windows-1252: "
+                f"{quoted(_as_windows_1252(line))}. If that is wrong, save the file as UTF-8."
+            )
+            break
+    return _as_windows_1252(text)
 
 
 def whole_lines(path: Path, stream: BinaryIO) -> Iterator[tuple[int, str]]:
@@ -99,7 +107,7 @@ def whole_lines(path: Path, stream: BinaryIO) -> Iterator[tuple[int, str]]:
     length = 0
     for text in _decode(path, stream):
         if not text.isascii():
-            text = text.replace("\x85", "\n").replace("\u2028", "\n").replace("\u2029", "\n")
+            text = _as_windows_1252(text).replace("\x85", "\n").replace("\u2028", "\n").replace("\u2029", "\n")
         finished, line_feed, rest = text.rpartition("\n")
         length += text.index("\n") if line_feed else len(text)
         if length > MAX_LINE_CHARACTERS:
@@ -119,6 +127,7 @@ def whole_lines(path: Path, stream: BinaryIO) -> Iterator[tuple[int, str]]:
 
 
 def _decode(path: Path, stream: BinaryIO) -> Iterator[str]:
+    """Bytes that are not UTF-8 come out as surrogates."""
     encoding = _detect_encoding(path, stream.read(4096))
     stream.seek(0)
     errors = "surrogateescape" if encoding == "utf-8" else "strict"
@@ -126,9 +135,9 @@ def _decode(path: Path, stream: BinaryIO) -> Iterator[str]:
     with io.TextIOWrapper(stream, encoding, errors) as decoder:
         try:
             while text := decoder.read(PIECE_CHARACTERS):
-                if not text.isascii():
-                    # Files that were joined or saved twice have byte-order marks in other places than the start.
-                    text = _UNDECODED_BYTES.sub(_as_windows_1252, text).replace("\ufeff", "")
+                is_last = len(text) < PIECE_CHARACTERS
+                # Files that were joined or saved twice have byte-order marks in other places than the start.
+                text = text.replace("\ufeff", "")
                 if found := [text.index(character) for character in _CONTROL_CHARACTERS if character in text]:
                     raise line_error(
                         path,
@@ -136,7 +145,7 @@ def _decode(path: Path, stream: BinaryIO) -> Iterator[str]:
                         "binary data where text is expected. If the file is not damaged, export it as plain text.",
                     )
                 line += text.count("\n")
-                yield text.rstrip(_DOS_END_OF_FILE) if len(text) < PIECE_CHARACTERS else text
+                yield text.rstrip(_DOS_END_OF_FILE) if is_last else text
         except UnicodeError:
             raise InputError(
                 f"{path} starts as {encoding.upper()} text but is cut short or damaged. Save it again, as UTF-8."
@@ -159,6 +168,6 @@ def _detect_encoding(path: Path, head: bytes) -> str:
     return "utf-8"
 
 
-def _as_windows_1252(undecoded: re.Match[str]) -> str:
+def _as_windows_1252(text: str) -> str:
     """Digits, signs and delimiters are the same in every Windows code page, so the choice affects only words."""
-    return undecoded[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    return _UNDECODED_BYTES.sub(lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"), text)

@@ -106,7 +106,7 @@ def _no_numbers(head: Head) -> InputError:
     return line_error(
         head.path,
         line.number,
-        f"found no number in {quoted(line.sample.strip())} or the lines around it. Write plain numbers such as "
+        f"{quoted(line.sample.strip())} is not a number, and no other line holds one. Write plain numbers such as "
         "-1.5e-3, one on each line or in columns separated by commas, semicolons, tabs or spaces.",
     )
 
@@ -135,14 +135,17 @@ def _find_header(head: Head, rows: list[list[str]], first_values: int, shape: _S
     if not candidates:
         return None
     header = candidates[-1]
-    for index in candidates[:-1]:
-        if filled(above[index]) >= shape.used and all(map(is_plain_name, filter(None, above[index]))):
-            warn(
-                f"{head.path}, line {head.lines[header].number}: took {quoted(head.lines[header].sample)} for the "
-                f"header and line {head.lines[index].number} for a title. If it is a damaged row, correct it; "
-                "otherwise put # before the title."
-            )
-            break
+    below_names = any(
+        filled(above[index]) >= shape.used and all(map(is_plain_name, filter(None, above[index])))
+        for index in candidates[:-1]
+    )
+    holds_number = shape.used == 1 and any(map(is_number, above[header][0].split()))
+    if below_names or holds_number:
+        line = head.lines[header]
+        warn(
+            f"{head.path}, line {line.number}: took {quoted(line.sample.strip())} for the header. If it is a damaged "
+            "row, correct it; otherwise put # before it and any title above."
+        )
     return header
 
 

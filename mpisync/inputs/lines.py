@@ -10,8 +10,10 @@ from mpisync.inputs.cells import SPREADSHEET_ERROR
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 
 _COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR})(?:[#%!]+|//|\"# )")
-# The conditions spare 'Bus #3' and '5 %'.
-_TRAILING_COMMENT = re.compile(rf"(?<=[\d.,;])\s++(?!{SPREADSHEET_ERROR})(?:#|(?:[%!]|//) *[^\W\d])")
+# The conditions spare 'Bus #3', '5 %' and a label before a value, as in '5 % load,0.5'.
+_TRAILING_COMMENT = re.compile(
+    rf"(?<=[\d.,;])\s++(?!{SPREADSHEET_ERROR})(?:#|(?:%(?![^,;\t]*[^\W\d][,;\t][+-]?\d)|!|//) *[^\W\d])"
+)
 _BLANK = re.compile(r"[\s,;|]*+|(?:\"\"[,;\t])++\"\"\s*")
 _MINUS_SIGNS = "−‐‑‒–﹣－"
 _INVISIBLE = "\u200b\u200e\u200f\u2060\u202a\u202c"
@@ -20,11 +22,13 @@ _THOUSANDS_SPACE = re.compile(rf"(?<=\d)[{_FIXED_SPACES}](?=\d{{3}}(?!\d))")
 
 
 def tidy(text: str) -> str:
-    """Replace typographic signs and spaces by the plain ones."""
+    """Replace typographic signs, digits and spaces by the plain ones."""
     if text.isascii():
         return text
     for sign in _MINUS_SIGNS:
         text = text.replace(sign, "-")
+    for full_width, plain in zip("０１２３４５６７８９．＋", "0123456789.+", strict=True):
+        text = text.replace(full_width, plain)
     for character in _INVISIBLE:
         text = text.replace(character, "")
     for space in _FIXED_SPACES:
