@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from mpisync.errors import InputError, warn
+from mpisync.errors import InputError
 from mpisync.inputs.files import quoted
 
 MAX_COLUMNS = 16_384  # as many as a spreadsheet has
@@ -16,6 +16,8 @@ _COLUMNS_LISTED = 12
 _PLAIN_NAME = re.compile(r"[^\W\d][\w.]*(?: ?[(\[][^()\[\]]*[)\]])?:?")
 _INDEX_NAMES = ("", "unnamed: 0")  # what pandas and R write above their row labels
 _STATE_NAMES = ("theta", "velocity")
+_OMEGA = re.compile(r"(?:omega|ω)(?: ?[(\[].*)?")
+_LIKE_VELOCITY = re.compile(r".*veloc.*|v|vel|p|momentum|speed|theta[ _]?dot|d_?theta.*")
 _RADIANS = re.compile(r" ?[(\[]rad[^()\[\]]*[)\]]$")
 
 
@@ -66,6 +68,10 @@ class Request:
 def is_plain_name(text: str) -> bool:
     """One word, perhaps with a unit in brackets."""
     return _PLAIN_NAME.fullmatch(text) is not None
+
+
+def is_omega(name: str) -> bool:
+    return _OMEGA.fullmatch(_folded(name)) is not None
 
 
 def frequency_request(path: Path, column: str | int | None) -> Request:
@@ -129,12 +135,12 @@ def _choose_state(columns: Columns) -> list[int]:
 
 def _check_velocity_is_absent(columns: Columns, occupied: list[int]) -> None:
     for name in columns.names:
-        if "veloc" in _folded(name):
+        if _LIKE_VELOCITY.fullmatch(_state_name(name)):
             raise columns.error(f"{quoted(name)} is not quite 'velocity'. Rename the column to that, or remove it.")
     if not columns.has_header and len(occupied) > 1:
-        warn(
-            f"{columns.path}: took {quoted(columns.caption)} for the names of the columns, so there is no velocity. "
-            "If it is only a remark, add a header with the names theta and velocity."
+        raise columns.error(
+            f"{quoted(columns.caption)} could be a remark, or name the columns and leave no velocity. Put a header "
+            "without # just above the values, with the name theta and, if there is one, velocity."
         )
 
 

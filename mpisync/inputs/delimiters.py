@@ -8,7 +8,7 @@ from mpisync.inputs.cells import is_number, might_be_value, parse_number
 from mpisync.inputs.columns import Request, is_plain_name
 from mpisync.inputs.files import line_error, quoted
 from mpisync.inputs.head import Head, Line
-from mpisync.inputs.lines import SPACES, split_loosely
+from mpisync.inputs.lines import SPACES, split, split_loosely
 
 _Item = TypeVar("_Item")
 
@@ -38,7 +38,8 @@ def _delimiter_of(text: str) -> str | None:
     """The first candidate that sets a number apart. Commas and spaces come last because numbers can hold them."""
     for delimiter in (";", "\t", "|", ","):
         if delimiter in text and not (delimiter == "\t" and ",\t" in text):
-            cells = split_loosely(text, delimiter)
+            # Quotation marks that pair up rule out a delimiter that they enclose, as in "0,5" "1,5".
+            cells = split_loosely(text, delimiter) if text.count('"') % 2 else split(text, delimiter) or []
             if len(cells) > 1 and any(map(is_number, cells)):
                 return delimiter
     return SPACES if any(map(is_number, split_loosely(text, SPACES))) else None

@@ -7,7 +7,7 @@ from statistics import mode
 
 from mpisync.errors import InputError, warn
 from mpisync.inputs.cells import is_meant_as_value, is_number, might_be_value
-from mpisync.inputs.columns import MAX_COLUMNS, Columns, Request, is_plain_name
+from mpisync.inputs.columns import MAX_COLUMNS, Columns, Request, is_omega, is_plain_name
 from mpisync.inputs.delimiters import later_half
 from mpisync.inputs.files import line_error, quoted
 from mpisync.inputs.head import Head
@@ -135,13 +135,18 @@ def _find_header(head: Head, rows: list[list[str]], first_values: int, shape: _S
     if not candidates:
         return None
     header = candidates[-1]
-    below_names = any(
-        filled(above[index]) >= shape.used and all(map(is_plain_name, filter(None, above[index])))
-        for index in candidates[:-1]
-    )
-    holds_number = shape.used == 1 and any(map(is_number, above[header][0].split()))
-    if below_names or holds_number:
-        line = head.lines[header]
+    line = head.lines[header]
+    if any(map(is_omega, above[header])):
+        return header
+    for index in candidates[:-1]:
+        if filled(above[index]) >= shape.used and all(map(is_plain_name, filter(None, above[index]))):
+            raise line_error(
+                head.path,
+                line.number,
+                f"{quoted(line.sample.strip())} could be the header, or a damaged row below a header on line "
+                f"{head.lines[index].number}. Correct it, or put # before the one that is not the header.",
+            )
+    if shape.used == 1 and any(map(is_number, above[header][0].split())):
         warn(
             f"{head.path}, line {line.number}: took {quoted(line.sample.strip())} for the header. If it is a damaged "
             "row, correct it; otherwise put # before it and any title above."

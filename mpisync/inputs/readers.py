@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpisync.errors import InputError, warn
+from mpisync.errors import InputError
 from mpisync.inputs.arrays import read_array
 from mpisync.inputs.columns import Columns, Request, frequency_request, state_request
 from mpisync.inputs.files import MAX_FILE_BYTES, NPY_SIGNATURE, open_input
@@ -30,9 +30,9 @@ def read_state(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     theta, velocity = values
     first = theta[:100]
     if not columns.has_header and len(first) > 2 and first[0] in (0, 1) and np.all(first[1:] == first[:-1] + 1):
-        warn(
-            f"{path}: read a column that counts the rows as theta. "
-            "If that is not meant, name the columns in a header or remove that one."
+        raise columns.error(
+            "the first column could be theta, or one that counts the rows. Remove it if it counts; "
+            "otherwise name the columns theta and velocity."
         )
     return theta, velocity
 

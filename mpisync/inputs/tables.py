@@ -10,6 +10,7 @@ import numpy as np
 
 from mpisync.inputs.cells import CORRECT_OR_COMMENT, NumberReader
 from mpisync.inputs.columns import Columns, Request
+from mpisync.inputs.comments import CommentWatch
 from mpisync.inputs.delimiters import find_delimiter
 from mpisync.inputs.files import PIECE_CHARACTERS, line_error, quoted, whole_lines
 from mpisync.inputs.head import Line, read_head
@@ -23,7 +24,8 @@ _UNPAIRED_QUOTES = "the quotation marks do not pair up. Close them, and remove a
 
 
 def read_table(path: Path, stream: BinaryIO, request: Request) -> tuple[list[np.ndarray], Columns]:
-    head = read_head(path, ((line, tidy(piece)) for line, piece in whole_lines(path, stream)))
+    comments = CommentWatch()
+    head = read_head(path, comments.over((line, tidy(piece)) for line, piece in whole_lines(path, stream)))
     delimiter = find_delimiter(head, request)
     layout = find_layout(head, delimiter, request)
     chosen = request.choose(layout.columns)
@@ -32,9 +34,11 @@ def read_table(path: Path, stream: BinaryIO, request: Request) -> tuple[list[np.
         values = [_read_single_row(path, head.lines[layout.start], delimiter, layout.has_row_label, numbers)]
     else:
         rows = _RowReader(layout.columns, chosen, delimiter, numbers)
+        comments.judge(layout.columns, chosen, delimiter)
         rows.add_lines((line.number, line.text) for line in head.lines[layout.start :])
         footer = [(line.number, line.text) for line in head.lines[layout.start :][-_FOOTER_LINES:]]
         for first, piece in head.rest or ():
+            comments.judge(layout.columns, chosen, delimiter)
             rows.add_piece(first, piece)
             footer = (footer + _last_lines(first, piece))[-_FOOTER_LINES:]
         _refuse_summary_rows(path, footer, delimiter)

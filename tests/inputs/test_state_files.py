@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mpisync.errors import InputError, MpisyncWarning
+from mpisync.errors import InputError
 from mpisync.inputs import read_state
 
 THETA, VELOCITY = [0.5, 2.25, -3.0], [-1.5, 0.0, 4.0]
@@ -53,6 +53,10 @@ def test_one_row_of_two_is_one_oscillator(saved):
         ("# columns are velocity, then theta.\n0.5 1.5 \n2.5 3.5\n", "one name for each"),
         ('"theta"\n"1" 0.5\n"2" 1.5\n', "one name for each"),
         ("1,5\n2,5\n", "one number or two columns"),
+        ("theta,v\n0.5,1.5\n", "'v' is not quite 'velocity'"),
+        ("1 0.5\n2 1.5\n3 2.5\n", "line 1: the first column could be theta, or one that counts the rows"),
+        ("# initial theta\n0.5 1.5\n2.5 3.5\n", "line 2: 'initial theta' could be a remark"),
+        ("theta,velocity\n0.5,1.5\n####,2.5\n", "line 3: .* too wide for its column"),
     ],
 )
 def test_unclear_states_are_refused(saved, text, message):
@@ -60,13 +64,8 @@ def test_unclear_states_are_refused(saved, text, message):
         read_state(saved(text))
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [("1 0.5\n2 1.5\n3 2.5\n", "counts the rows"), ("# initial theta\n0.5 1.5\n2.5 3.5\n", "no velocity")],
-)
-def test_doubtful_states_come_with_a_warning(saved, text, message):
-    with pytest.warns(MpisyncWarning, match=message):
-        read_state(saved(text))
+def test_a_header_settles_angles_that_look_like_a_count(saved):
+    assert read_state(saved("theta velocity\n1 0.5\n2 1.5\n3 2.5\n"))[0].tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize(

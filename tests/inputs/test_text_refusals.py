@@ -53,6 +53,8 @@ def test_a_bad_value_is_never_a_header_title_or_comment(saved, cell, header, lin
         ("bus,omega\n", "omega", "line 1: 'bus,omega' is not a number, and no other line holds one"),
         ("0.5\n\n# note\nabc\n1.5\n", None, "line 4: 'abc' is not a number"),
         ("omega\nabc\n1.5\n", "omega", "line 2: 'abc' is not a number"),
+        ("omega\nabc\n1.5\n", None, "line 2: 'abc' could be the header, or a damaged row"),
+        ("omega\n0.5\n########\n1.5\n", None, "line 3: '########' is what a spreadsheet writes"),
         ('omega\n0.5\n""\n1.5\n', None, "line 3: the cell is empty"),
         ("bus,omega\n1,\n2,0.5\n", 2, "line 2: the cell in column 2 is empty"),
         ("a\tb\n\t1\n2\t\n", "a", "line 2: the cell in column 1 is empty"),
@@ -136,7 +138,6 @@ def test_a_title_that_could_be_a_row_must_become_a_comment(saved, text, column):
     ("text", "message", "expected"),
     [
         ("0\n0.5\n1.5\n", "line 1: read '0' as data, but pandas", [0, 0.5, 1.5]),
-        ("omega\nabc\n0.5\n", "line 2: took 'abc' for the header", [0.5]),
         ("about 5\n0.5\n", "line 1: took 'about 5' for the header", [0.5]),
     ],
 )
@@ -148,7 +149,7 @@ def test_the_likelier_reading_comes_with_a_warning(saved, text, message, expecte
 @pytest.mark.parametrize(
     ("row", "bad"),
     [
-        *(("0.123456789", bad) for bad in ("nan", "1e999", "1_0", "1,5", "1 2", "#N/A", '"1')),
+        *(("0.123456789", bad) for bad in ("nan", "1e999", "1_0", "1,5", "1 2", "#N/A", "####", '"1')),
         *(("0,023456789", bad) for bad in ("1.5", ",5", "5,")),
         *(("7,0.123456789", bad) for bad in ("7,", "7", "7,1,5", '7,"1\n2"', "7,1,2\n3")),
         ("7 0.123456789", "7 1 2\n3"),
@@ -157,6 +158,19 @@ def test_the_likelier_reading_comes_with_a_warning(saved, text, message, expecte
 def test_a_fault_deep_in_a_file_has_the_right_line(saved, row, bad):
     text = f"{row}\n\n" * 25_000 + f"{bad}\n" + f"{row}\n" * 100
     assert "line 50001:" in refusal(saved(text), 2 if row.startswith("7") else None)
+
+
+@pytest.mark.parametrize("rows_before", [0, 30_000])
+@pytest.mark.parametrize("label", ["#12", "%load", "####"])
+def test_a_row_that_passes_for_a_comment_is_not_dropped_silently(saved, label, rows_before):
+    def read(first_cell):
+        text = "bus,omega\n" + "a,0.123456789\n" * rows_before + f"{first_cell},0.5\nb,1.5\n"
+        return read_frequencies(saved(text), "omega")[rows_before:].tolist()
+
+    with pytest.warns(MpisyncWarning, match=f"line {rows_before + 2}: left out '{label},0.5'"):
+        assert read(label) == [1.5]
+    assert read(f'"{label}"') == [0.5, 1.5]
+    assert read(f"# {label}") == [1.5]
 
 
 def test_a_total_is_found_at_the_end_of_a_long_file(saved):
