@@ -6,7 +6,8 @@ import numbers
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,21 @@ from msgspec import inspect
 
 from mpisync.errors import InputError
 from mpisync.rules import with_defaults
-from mpisync.settings import Settings, with_values
+from mpisync.settings import MAX_POINTS, Settings, dotted, with_values
 
 MAX_RUN_FILE_BYTES = 2**22
+
+_FILE_KEYS = ("frequencies.file", "initial.file")
+_SYMBOLS = {"m": "inertia", "mass": "inertia", "t": "temperature", "σ": "sigma", "k": "coupling", "gamma": "friction"}
+_EXACT_FLOATS = 2**53  # from here on, a float may have lost digits of the whole number that was written
 
 Source = Settings | Mapping[str, Any] | str | os.PathLike[str]
 Overrides = Mapping[str, Any] | Iterable[str]
 
 # Strings and comments are matched too, so that what they contain is left alone.
 _LOOSE_SPELLING = re.compile(
-    r"""(?P<text>"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*)|(?P<boolean>\b(?:true|false)\b)|(?P<minus>−)|(?P<space>[^\S\n])""",
+    r"""(?P<text>"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*)|(?P<boolean>\b(?:true|false)\b)"""
+    r"|(?P<minus>[−–])|(?P<space>[^\S\n])",
     re.IGNORECASE,
 )
 
@@ -46,12 +52,8 @@ def load_settings(source: Source, overrides: Overrides = ()) -> Settings:
         table, folder = _parse(read_text(path, MAX_RUN_FILE_BYTES), path), path.parent
     overridden = _apply(overrides, table)
     settings: Settings = _convert(table, inspect.type_info(Settings), Settings, "")
-    files = {"frequencies.file": settings.frequencies.file, "initial.file": settings.initial.file}
-    located = {
-        key: _locate(key, name, Path() if key in overridden else folder)
-        for key, name in files.items()
-        if name is not None
-    }
+    files = {key: name for key, name in dotted(settings).items() if key in _FILE_KEYS}
+    located = {key: _locate(key, name, Path() if key in overridden else folder) for key, name in files.items()}
     return with_defaults(with_values(settings, located))
 
 
@@ -89,7 +91,7 @@ def _apply(overrides: Overrides, table: dict[str, Any]) -> set[str]:
     if isinstance(overrides, str):
         overrides = [overrides]
     pairs = overrides.items() if isinstance(overrides, Mapping) else map(_split_override, overrides)
-    changes = {key.strip().lower(): value for key, value in pairs}
+    changes = dict(_flattened(pairs))
     for key, value in changes.items():
         *sections, name = key.split(".")
         target = table
@@ -101,24 +103,44 @@ def _apply(overrides: Overrides, table: dict[str, Any]) -> set[str]:
     return set(changes)
 
 
+def _flattened(pairs: Iterable[tuple[str, Any]], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """{"model": {"n": 5}} changes one key, like "model.n", and leaves the rest of the section."""
+    for key, value in pairs:
+        name = prefix + str(key).strip().lower()
+        if isinstance(value, Mapping):
+            yield from _flattened(value.items(), f"{name}.")
+        else:
+            yield name, value
+
+
 def _split_override(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"--set takes KEY=VALUE, such as model.sigma=0.1, not {text!r}")
-    try:
-        return key, tomllib.loads("value = " + _LOOSE_SPELLING.sub(_strict_spelling, value))["value"]
-    except (ValueError, RecursionError):
-        pass
-    try:
-        return key, float(value)
-    except ValueError:  # the shell has removed the quotes around a word
-        return key, value.strip()
+    value = value.strip()
+    if key.strip().lower() in _FILE_KEYS and not value.startswith(("'", '"')):
+        return key, value  # even if it looks like a number or a date
+    strict = _LOOSE_SPELLING.sub(_strict_spelling, value)
+    with suppress(ValueError, RecursionError):
+        (parsed,) = tomllib.loads(f"value = {strict}").values()
+        return key, parsed
+    for number in (int, float):  # these also take 007 and .5, which TOML does not
+        with suppress(ValueError):
+            return key, number(strict)
+    return key, value  # the shell has removed the quotes around a word
 
 
 def _locate(key: str, name: str, folder: Path) -> str:
-    if not name.strip() or not name.isprintable():
+    if not name.strip() or re.search(r"[\x00-\x1f]", name):
         raise InputError(f"{key} = {name!r} is not a file name; put a path with backslashes in single quotes")
-    return os.path.abspath(folder / os.path.expanduser(name))
+    return _recordable(key, os.path.abspath(folder / os.path.expanduser(name)))
+
+
+def _recordable(key: str, text: str) -> str:
+    """Undecodable bytes in arguments and paths arrive as surrogates, which a result file cannot hold."""
+    if re.search(r"[\ud800-\udfff]", text):
+        raise InputError(f"{key} = {text!r} holds bytes that are not UTF-8; retype it, or rename the file or folder")
+    return text
 
 
 def _convert(value: Any, info: inspect.Type, annotation: Any, key: str) -> Any:
@@ -131,9 +153,16 @@ def _convert(value: Any, info: inspect.Type, annotation: Any, key: str) -> Any:
         return _convert_section(value, kind, key)
     try:
         return msgspec.convert(_loosened(value, kind, key), annotation)
-    except (msgspec.ValidationError, OverflowError):
+    except (msgspec.ValidationError, OverflowError, UnicodeError):
         wanted = " or ".join(_describe(other) for other in kinds if not isinstance(other, inspect.NoneType))
-        raise InputError(f"{key} must be {wanted}, not {repr(value)[:80]}") from None
+        raise InputError(f"{key} must be {wanted}, not {_shown(value)}") from None
+
+
+def _shown(value: Any) -> str:
+    try:
+        return repr(value)[:80]
+    except ValueError:  # Python does not print integers of thousands of digits
+        return "so long a number"
 
 
 def _convert_section(table: Any, kind: inspect.StructType, key: str) -> Any:
@@ -141,8 +170,10 @@ def _convert_section(table: Any, kind: inspect.StructType, key: str) -> Any:
         raise InputError(f"{key} must be a section, written [{key}], not a value")
     prefix = f"{key}." if key else ""
     infos = {field.name: field.type for field in kind.fields}
-    for name in table.keys() - infos.keys():
-        raise InputError(f"unknown key {prefix}{name}; {_suggestion(prefix, name, list(infos))}")
+    for name in table:
+        if name not in infos:
+            shown = name if name.isidentifier() else _shown(name)
+            raise InputError(f"unknown key {prefix}{shown}; {_suggestion(prefix, name, list(infos))}")
     values = {}
     for field in msgspec.structs.fields(kind.cls):
         if field.name in table:
@@ -156,16 +187,24 @@ def _loosened(value: Any, kind: inspect.Type, key: str) -> Any:
     if hasattr(value, "tolist"):  # NumPy's scalars and arrays
         value = value.tolist()
     if isinstance(value, os.PathLike):
-        return os.fspath(value)
+        value = os.fspath(value)
+    if isinstance(value, str):
+        _recordable(key, value)
     if isinstance(kind, inspect.VarTupleType) and isinstance(value, list | tuple | range):
+        if value[MAX_POINTS:]:
+            raise InputError(f"{key} lists too many values; the limit is {MAX_POINTS:,}")
         return [_loosened(item, kind.item_type, key) for item in value]
     if isinstance(kind, inspect.LiteralType) and isinstance(value, str):
         return value.strip().lower()
     if isinstance(value, numbers.Real) and not isinstance(value, int):
         if not math.isfinite(value):
             raise InputError(f"{key} must be finite, not {value}")
-        if isinstance(kind, inspect.IntType) and float(value).is_integer() and abs(float(value)) <= 2**53:
-            return int(float(value))
+        number = float(value) or 0.0  # -0.0 must not count as another value than 0
+        if not (isinstance(kind, inspect.IntType) and number.is_integer()):
+            return number
+        if _EXACT_FLOATS <= number <= (kind.le or math.inf):
+            raise InputError(f"{key} = {number:g} is too large to be exact in that form; write all its digits")
+        return int(number)
     return value
 
 
@@ -185,13 +224,15 @@ def _describe(kind: inspect.Type) -> str:
 
 
 def _suggestion(prefix: str, name: str, siblings: list[str]) -> str:
-    symbols = {"m": "inertia", "t": "temperature", "k": "coupling", "gamma": "friction", "mass": "inertia"}
-    name = symbols.get(name, name)
-    elsewhere = [key for key in _all_keys() if key.rpartition(".")[2] == name]
-    if name not in siblings and elsewhere:
-        return f"did you mean {elsewhere[0]}?"
-    if close := difflib.get_close_matches(name, siblings, n=1):
-        return f"did you mean {prefix}{close[0]}?"
+    name = _SYMBOLS.get(name, name)
+    # Where sections share a name, the one at hand wins, and then the first.
+    keys = {key.rpartition(".")[2]: key for key in reversed(_all_keys())} | {key: prefix + key for key in siblings}
+    if name in _all_keys() and "." in name:
+        return "write it as {1} in the section [{0}]".format(*name.split("."))
+    for candidates, cutoff in ((keys, 1.0), (siblings, 0.6), (keys, 0.8)):
+        for close in difflib.get_close_matches(name[:80], candidates, n=1, cutoff=cutoff):
+            above = ", above the first section" if prefix and "." not in keys[close] else ""
+            return f"did you mean {keys[close]}{above}?"
     return "the keys here are " + ", ".join(siblings)
 
 
