@@ -4,6 +4,8 @@ A `distribution` is "gaussian", "lorentzian", "uniform", "bimodal", `Bimodal(wid
 """
 
 from mpisync.theory.arguments import TheoryError
+from mpisync.theory.branch import Branch
+from mpisync.theory.diagram import PhaseDiagram, phase_diagram
 from mpisync.theory.distributions import Bimodal
 from mpisync.theory.incoherent import (
     dispersion,
@@ -24,9 +26,15 @@ from mpisync.theory.limits import (
     noiseless_sigma,
     sakaguchi_sigma,
 )
+from mpisync.theory.noiseless import noiseless_branches
+from mpisync.theory.phase_profiles import Profiles, profiles
+from mpisync.theory.synchronized import sigma_coh, stationary_r, synchronized_branch
 
 __all__ = [
     "Bimodal",
+    "Branch",
+    "PhaseDiagram",
+    "Profiles",
     "TheoryError",
     "bmf_density",
     "bmf_free_energy",
@@ -38,9 +46,15 @@ __all__ = [
     "kuramoto_r",
     "kuramoto_sigma",
     "leading_root",
+    "noiseless_branches",
     "noiseless_sigma",
     "nyquist_loop",
+    "phase_diagram",
+    "profiles",
     "sakaguchi_sigma",
+    "sigma_coh",
     "sigma_inc",
+    "stationary_r",
+    "synchronized_branch",
     "unstable_root_count",
 ]

@@ -157,6 +157,7 @@ class Discrete(Distribution):
         self._cumulative = np.cumsum(self.weights)
         self._digest = hashlib.sha256(ordered.tobytes() + repr(self.centre).encode()).digest()
         self._condensed: dict[tuple[int, int], tuple[Array, Array]] = {}
+        self._folded: dict[int, tuple[Array, Array]] = {}
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -180,8 +181,14 @@ class Discrete(Distribution):
         return np.array([np.exp(-1j * value * points) @ weights for value in x.flat]).reshape(x.shape)
 
     def folded_rule(self, breaks: Array) -> tuple[Array, Array]:
-        points, weights = self.condensed(2 * float(np.diff(breaks).min(initial=LARGEST)), 8)
-        return np.abs(points), weights
+        # Binned in log |ω|, so that one set of points serves breaks of every scale, and with them every σ.
+        exponent = math.floor(math.log2(float(np.diff(np.log(breaks[breaks > 0])).min(initial=0.25)) + 1e-12)) + 2
+        if exponent not in self._folded:
+            sizes, group = np.unique(np.abs(self.points), return_inverse=True)
+            shares, moving = np.bincount(group, self.weights), sizes > 0
+            logarithms, weights = condense(np.log(sizes[moving]), shares[moving], 2.0**exponent, 12)
+            self._folded[exponent] = np.append(sizes[~moving], np.exp(logarithms)), np.append(shares[~moving], weights)
+        return self._folded[exponent]
 
 
 NAMED: dict[str, Distribution] = {

@@ -28,7 +28,7 @@ def kuramoto_sigma(distribution: DistributionLike = "gaussian") -> float:
 
 def kuramoto_r(sigma: ArrayLike, distribution: DistributionLike = "gaussian") -> Values:
     """Kuramoto's r(σ) at m = T = 0: the solution of σ = ∫ cos²θ g(r sin θ / σ) dθ over |θ| < π/2, or 0."""
-    g = unimodal(distribution, "stationary_r or evolve")
+    g = unimodal(distribution, "noiseless_branches(0, ...)")
     critical, edges = kuramoto_sigma(g), g.panel_edges()
 
     def excess(r: float, s: float) -> float:

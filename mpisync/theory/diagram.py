@@ -1,0 +1,66 @@
+"""Both thresholds over a grid of inertia and temperature."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from mpisync.errors import InputError, warn
+from mpisync.theory.arguments import Array, TheoryError, parameter
+from mpisync.theory.distributions import DistributionLike, resolve
+from mpisync.theory.incoherent import sigma_inc
+from mpisync.theory.synchronized import sigma_coh
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseDiagram:
+    """The two axes, and the thresholds as arrays of inertia × temperature, NaN where they are not available."""
+
+    inertia: Array
+    temperature: Array
+    sigma_inc: Array
+    sigma_coh: Array
+
+    def to_csv(self) -> str:
+        """One row for each point, with an empty cell for NaN."""
+        columns = *np.meshgrid(self.inertia, self.temperature, indexing="ij"), self.sigma_inc, self.sigma_coh
+        rows = np.stack(columns, axis=-1).reshape(-1, 4).tolist()
+        lines = [",".join("" if math.isnan(value) else repr(value) for value in row) for row in rows]
+        return "\n".join(["inertia,temperature,sigma_inc,sigma_coh", *lines, ""])
+
+
+def phase_diagram(
+    inertia: ArrayLike,
+    temperature: ArrayLike,
+    distribution: DistributionLike = "gaussian",
+    *,
+    coherent: bool = True,
+    progress: bool = False,
+) -> PhaseDiagram:
+    """σ_inc and, if `coherent`, σ_coh at every combination. A point that is refused gets NaN and a warning.
+
+    `progress` shows a bar on standard error once the grid has taken two seconds.
+    """
+    g = resolve(distribution)
+    masses, temperatures = axis("inertia", inertia), axis("temperature", temperature)
+    shape = len(masses), len(temperatures)
+    diagram = PhaseDiagram(masses, temperatures, np.full(shape, math.nan), np.full(shape, math.nan))
+    for threshold in (sigma_inc, sigma_coh) if coherent else (sigma_inc,):
+        name, refusals = threshold.__name__, []
+        for i, j in tqdm(list(np.ndindex(shape)), name, unit="point", delay=2, mininterval=1, disable=not progress):
+            try:
+                getattr(diagram, name)[i, j] = threshold(masses[i], temperatures[j], g)
+            except TheoryError as error:
+                refusals.append(f"m = {masses[i]:g}, T = {temperatures[j]:g}: {error}")
+        if refusals:
+            warn(f"{name} is missing at {len(refusals)} of {math.prod(shape)} points. The first is {refusals[0]}")
+    return diagram
+
+
+def axis(name: str, values: ArrayLike) -> Array:
+    array = np.array(parameter(name, values), ndmin=1)
+    if array.ndim > 1 or not array.size:
+        raise InputError(f"{name} must be one number or a list of them, not an array of shape {array.shape}")
+    return array
