@@ -7,7 +7,7 @@ The names here and in those packages' `__all__` are the public interface; every 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mpisync.errors import InputError, MpisyncError, MpisyncWarning, RunError
+from mpisync.errors import InputError, MpisyncError, MpisyncWarning, RunError, RunStopped
 
 if TYPE_CHECKING:
     from mpisync.runfile import load_settings
@@ -23,6 +23,7 @@ __all__ = [
     "Point",
     "Result",
     "RunError",
+    "RunStopped",
     "Settings",
     "load_settings",
     "open_result",

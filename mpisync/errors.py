@@ -19,6 +19,12 @@ class RunError(MpisyncError, RuntimeError):
     """Work that had started failed."""
 
 
+class RunStopped(MpisyncError):
+    """A run stopped early, on a signal or at its wall time. It has a checkpoint, and can be resumed."""
+
+    exit_status = 75
+
+
 class MpisyncWarning(UserWarning):
     """A result that needs care, or a setting that was adjusted."""
 

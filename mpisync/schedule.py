@@ -50,8 +50,8 @@ class Schedule:
         """Taken with dt as the decimal that was written, so that 3 steps of 0.1 are 0.3."""
         numerator, denominator = Decimal(repr(self.dt)).as_integer_ratio()
         if max(numerator, denominator) > 10**15:
-            return steps * self.dt
-        return steps * float(numerator) / float(denominator)
+            return steps.astype(np.float64) * self.dt
+        return steps.astype(np.float64) * float(numerator) / float(denominator)
 
 
 def sweep_values(settings: Settings) -> tuple[NDArray[np.float64], NDArray[np.int8]]:

@@ -21,11 +21,7 @@ Seed = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Count = Annotated[int, Meta(ge=1, le=MAX_OSCILLATORS)]
 
 
-class Section(Struct, frozen=True, kw_only=True):
-    pass
-
-
-class ModelSettings(Section):
+class ModelSettings(Struct, frozen=True, kw_only=True):
     n: Count | None = None
     inertia: NonNegative | None = None
     temperature: NonNegative | None = None
@@ -43,7 +39,7 @@ class ModelSettings(Section):
         return Model(self.inertia, self.friction, self.coupling, self.temperature, self.sigma)
 
 
-class FrequencySettings(Section):
+class FrequencySettings(Struct, frozen=True, kw_only=True):
     distribution: Literal["gaussian", "lorentzian", "uniform", "bimodal"] | None = None
     sampling: Literal["random", "quantile"] | None = None
     width: NonNegative | None = None
@@ -54,30 +50,30 @@ class FrequencySettings(Section):
     standardize: bool | None = None
 
 
-class InitialSettings(Section):
+class InitialSettings(Struct, frozen=True, kw_only=True):
     state: Literal["incoherent", "synchronized", "equilibrium"] | None = None
     file: str | None = None
 
 
-class IntegratorSettings(Section):
+class IntegratorSettings(Struct, frozen=True, kw_only=True):
     scheme: Literal["symplectic4", "paper", "baoab", "heun"] = "symplectic4"
     dt: Positive | None = None
     precision: Literal["double", "single"] = "double"
 
 
-class RunSettings(Section):
+class RunSettings(Struct, frozen=True, kw_only=True):
     time: NonNegative | None = None
     replicas: Annotated[int, Meta(ge=1, le=MAX_REPLICAS)] = 1
     stop_above: Annotated[float, Meta(gt=0, lt=1)] | None = None
 
 
-class OutputSettings(Section):
+class OutputSettings(Struct, frozen=True, kw_only=True):
     every: Positive | None = None
     snapshot_every: Positive | None = None
     checkpoint_seconds: Positive = 600.0
 
 
-class SweepSettings(Section, kw_only=True):
+class SweepSettings(Struct, frozen=True, kw_only=True):
     parameter: Literal["sigma", "temperature", "coupling"] = "sigma"
     start: NonNegative
     stop: NonNegative
@@ -87,7 +83,7 @@ class SweepSettings(Section, kw_only=True):
     back: bool = True
 
 
-class ScanSettings(Section):
+class ScanSettings(Struct, frozen=True, kw_only=True):
     n: tuple[Count, ...] | None = None
     inertia: tuple[NonNegative, ...] | None = None
     temperature: tuple[NonNegative, ...] | None = None
@@ -101,7 +97,7 @@ class ScanSettings(Section):
         return {key: values for key, values in msgspec.structs.asdict(self).items() if values is not None}
 
 
-class Settings(Section):
+class Settings(Struct, frozen=True, kw_only=True):
     """A validated run file, with one attribute for each section. `load_settings` makes one."""
 
     seed: Seed | None = None
@@ -132,7 +128,7 @@ def with_values(settings: Settings, values: dict[str, Any]) -> Settings:
 
 def dotted(settings: Settings) -> dict[str, Any]:
     """Every key that is present, by its dotted name."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in settings.to_dict().items():
         flat |= {f"{name}.{key}": inner for key, inner in value.items()} if isinstance(value, dict) else {name: value}
     return flat

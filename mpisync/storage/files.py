@@ -1,5 +1,6 @@
 """Opening HDF5 files without locks, and putting finished files in place atomically."""
 
+import ctypes
 import errno
 import os
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ from typing import Any
 import h5py
 
 from mpisync.errors import MpisyncError, RunError
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def open_hdf5(path: Path, mode: str = "r", **options: Any) -> h5py.File:
@@ -34,14 +37,21 @@ def sync(path: Path) -> None:
 
 def reserve(path: Path, size: int) -> None:
     """Claim a file's blocks now, so that a full disk is met here and not in the middle of a write."""
-    if not hasattr(os, "posix_fallocate"):
-        return
+    # Not os.posix_fallocate: where the file system cannot reserve, that writes to every block, for hours.
+    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
     with open(path, "ab") as file:
-        try:
-            os.posix_fallocate(file.fileno(), 0, size)
-        except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise
+        failed = fallocate and fallocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size))
+        if failed and (code := ctypes.get_errno()) in NO_ROOM:
+            raise OSError(code, os.strerror(code))
+
+
+@contextmanager
+def creating(draft: Path, size: int) -> Iterator[h5py.File]:
+    """A new file of about `size` bytes, with all its blocks claimed. HDF5 recovers badly from a full disk."""
+    reserve(draft, size)
+    with open_hdf5(draft, "w") as file:
+        yield file
+    reserve(draft, draft.stat().st_size)
 
 
 def publish(draft: Path, path: Path) -> None:
@@ -71,7 +81,7 @@ def explained_write_errors(path: Path) -> Iterator[None]:
     except (OSError, RuntimeError) as error:  # h5py raises either
         code = getattr(error, "errno", None)
         cause = os.strerror(code) if code else str(error)
-        if any(os.strerror(full) in cause for full in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)):
+        if any(os.strerror(full) in cause for full in NO_ROOM):
             cause = f"the disk is full or a size limit is reached ({cause}). Free some space"
         else:
             cause += ". Check the file system"

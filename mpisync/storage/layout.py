@@ -24,7 +24,7 @@ from mpisync.settings import Settings
 from mpisync.storage.files import drafting, explained_write_errors, open_hdf5, publish
 
 FORMAT_VERSION = 1
-PIECE = 2**20  # numbers handled at a time
+PIECE = 2**18  # numbers handled at a time
 
 SERIES = {
     "r": "order parameter",

@@ -1,0 +1,87 @@
+"""Sine, cosine and logarithm on vectors, without branches. The polynomials are minimax fits."""
+
+import math
+
+from mpisync.kernels.simd import (
+    Lanes,
+    filled,
+    fma,
+    from_bits,
+    inlined,
+    is_double,
+    magnitude,
+    nearest_integer,
+    smaller,
+    to_bits,
+    with_sign_of,
+)
+
+# sin(2πx)/x in powers of x², for |x| ≤ 1/4. Their own errors in the sine are 9e-17 and 3e-9.
+SINE_DOUBLE = (
+    6.28318530717958,
+    -41.34170224039508,
+    81.6052492750263,
+    -76.70585964746961,
+    42.05868830539288,
+    -15.094471616689084,
+    3.81699742890683,
+    -0.6909358848100884,
+)
+SINE_SINGLE = (6.283185160089512, -41.341655031352765, 81.6010040686223, -76.54978218838616, 39.53670530503966)
+
+# (2 atanh(f)/f − 2)/f² in powers of f², for |f| ≤ 3 − 2√2. Their own relative errors are 1e-18 and 8e-10.
+ATANH_DOUBLE = (
+    0.6666666666666734,
+    0.3999999999941468,
+    0.28571428742387356,
+    0.22222198573206375,
+    0.1818356432518203,
+    0.15314050572238014,
+    0.14795949530848024,
+)
+ATANH_SINGLE = (0.6666677638151732, 0.39977541580437725, 0.2987172773000744)
+
+LOG_2 = math.log(2)
+ROOT_HALF = math.sqrt(0.5)
+
+
+@inlined
+def polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
+    total = filled(x, coefficients[-1])
+    for power in range(len(coefficients) - 2, -1, -1):
+        total = fma(total, x, coefficients[power])
+    return total
+
+
+@inlined
+def wrapped(turns: Lanes) -> Lanes:
+    """The same angle within half a turn of zero. Exact, which is why phases are held in turns."""
+    return turns - nearest_integer(turns)
+
+
+@inlined
+def small_sine(turns: Lanes) -> Lanes:
+    square = turns * turns
+    return turns * (polynomial(square, SINE_DOUBLE) if is_double(turns) else polynomial(square, SINE_SINGLE))
+
+
+@inlined
+def cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
+    """Of a wrapped angle. Both are folded onto the sine within a quarter turn."""
+    size = magnitude(turns)
+    return small_sine(0.25 - size), small_sine(with_sign_of(smaller(size, 0.5 - size), turns))
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """Of a positive, normal number: x = 2^e m with m in [√½, √2), and ln m = 2 atanh((m − 1)/(m + 1))."""
+    digits, bias = (52, 1023) if is_double(x) else (23, 127)
+    root_half = to_bits(filled(x, ROOT_HALF))
+    shifted = to_bits(x) + (to_bits(filled(x, 1.0)) - root_half)
+    mantissa = from_bits((shifted & ((1 << digits) - 1)) + root_half)
+    unit_spaced = filled(x, 1 << digits)  # floats here are spaced by 1, so an integer can be pasted into their digits
+    exponent = from_bits((shifted >> digits) | to_bits(unit_spaced)) - (unit_spaced + bias)
+    f = (mantissa - 1.0) / (mantissa + 1.0)
+    square = f * f
+    series = polynomial(square, ATANH_DOUBLE) if is_double(x) else polynomial(square, ATANH_SINGLE)
+    return fma(exponent, LOG_2, fma(f * square, series, f + f))

@@ -1,0 +1,89 @@
+"""Random numbers as a pure function of (seed, purpose, replica, step, rotor): Philox4x32-10 into Box–Muller.
+
+Each block of 64 rotors uses 16 counters. Counter j gives two 64-bit words, for the pairs j and j + 16, and pair p
+gives normal numbers to the partners p and p + 32. Nothing here depends on the vector width or on the partition.
+"""
+
+import numpy as np
+
+from mpisync.kernels.elementary import cos_sin, log
+from mpisync.kernels.job import BLOCK
+from mpisync.kernels.simd import (
+    Lanes,
+    Pointer,
+    compiled,
+    convert,
+    filled,
+    fma,
+    from_bits,
+    inlined,
+    is_double,
+    lane_numbers,
+    load_like,
+    sqrt,
+    store,
+    to_bits,
+    width,
+    zeros,
+)
+
+LOW = 0xFFFFFFFF
+PAIRS = BLOCK // 2
+COUNTERS = BLOCK // 4
+
+
+@inlined
+def philox(c0: Lanes, c1: Lanes, c2: Lanes, c3: Lanes, key: int) -> tuple[Lanes, Lanes]:
+    """Salmon, Moraes, Dror and Shaw's generator. Each 32-bit word sits in a 64-bit lane whose top half is ignored."""
+    k0, k1 = key & LOW, (key >> 32) & LOW
+    for _ in range(10):
+        p0, p1 = (c0 & LOW) * 0xD2511F53, (c2 & LOW) * 0xCD9E8D57
+        c0, c1, c2, c3 = (p1 >> 32) ^ c1 ^ k0, p1, (p0 >> 32) ^ c3 ^ k1, p0
+        k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
+    return (c0 << 32) | (c1 & LOW), (c2 << 32) | (c3 & LOW)
+
+
+@compiled
+def fill_bits(bits: Pointer, count: int, seed: int, purpose: int, replica: int, step: int, first: int) -> None:
+    """One word for each pair of the `count` rotors from `first`, which are within one tile.
+
+    The counter has 40 bits for the rotors, 8 for the purpose, 48 for the step and 32 for the replica.
+    """
+    zero, index = zeros(bits), first // 4
+    c1 = filled(zero, (index >> 32) | purpose << 8 | (step >> 32) << 16)
+    c2, c3 = filled(zero, step), filled(zero, replica)
+    for i in range(0, (count + BLOCK - 1) // BLOCK * COUNTERS, width(bits)):
+        former, latter = philox(lane_numbers(zero) + (index + i), c1, c2, c3, seed)
+        place = i + (i & -COUNTERS)
+        store(bits, place, former)
+        store(bits, place + COUNTERS, latter)
+
+
+@inlined
+def uniform_pair(word: Lanes, like: Lanes) -> tuple[Lanes, Lanes]:
+    """The top 40 bits as a number in (0, 1), so that normals reach 7.5, and the other 24 as a wrapped angle.
+
+    Both precisions get the same numbers, up to rounding.
+    """
+    if is_double(like):
+        one = to_bits(filled(from_bits(word), 1.0))
+        level = from_bits(((word >> 24) << 12) & 0xFFFFFFFFFFFFF | one) - (1.0 - 2.0**-41)
+        angle = from_bits(((word & 0xFFFFFF) << 28) | one) - (1.5 - 2.0**-25)
+        return convert(level, like), convert(angle, like)
+    top, bottom = convert(word >> 32, np.int32), convert(word, np.int32)
+    rest = convert((top & 0xFF) << 8 | bottom >> 24, like)
+    coarse = fma(convert(top >> 8, like), 2.0**-24, fma(rest, 2.0**-40, 2.0**-41))
+    return coarse, fma(convert((bottom & 0xFFFFFF) - 2**23, like), 2.0**-24, 2.0**-25)
+
+
+@compiled
+def fill_normals(normals: Pointer, count: int, bits: Pointer) -> None:
+    """Standard normal numbers for `count` rotors, rounded up to whole blocks."""
+    like = zeros(normals)
+    for pair in range(0, (count + BLOCK - 1) // BLOCK * PAIRS, width(normals)):
+        level, angle = uniform_pair(load_like(bits, pair, like), like)
+        radius = sqrt(log(level) * -2.0)
+        cos, sin = cos_sin(angle)
+        place = pair + (pair & -PAIRS)
+        store(normals, place, radius * cos)
+        store(normals, place + PAIRS, radius * sin)

@@ -1,0 +1,306 @@
+"""Explicit SIMD vectors for numba.
+
+A `Vector` is one LLVM vector value, with Python's operators acting lane by lane; a scalar operand is broadcast. LLVM
+maps it onto whatever registers the processor has. Nothing is left to the auto-vectoriser, there are no scalar tails,
+and nothing is fused or reordered unless written so, which is why every processor computes the same bits.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from mpisync.kernels.target import target
+
+# Two registers at a time, so that one's arithmetic fills the other's latency.
+VECTOR_BITS = max(2 * target().register_bits, 512)
+
+# Annotations for compiled code, whose real types numba infers.
+Lanes = Any
+Pointer = Any
+Record = Any
+
+OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined = njit(forceinline=True, **OPTIONS)
+compiled = njit(**OPTIONS)
+
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, element: Any, lanes: int) -> None:
+        self.element, self.lanes = element, lanes
+        super().__init__(f"Vector({element}, {lanes})")
+
+
+@register_model(Vector)
+class VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.element).get_value_type(), kind.lanes))
+
+
+def _operation(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> tuple[Any, Any]:
+    """What an intrinsic returns: its signature, and a generator that calls emit(context, builder, *values)."""
+    return result(*arguments), lambda context, builder, _, values: emit(context, builder, *values)
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    indices = list(lanes)
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(indices)), indices))
+
+
+def _broadcast(context: Any, builder: Any, value: Any, source: Any, kind: Vector) -> Any:
+    if isinstance(source, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(kind), ir.Undefined)
+    single = builder.insert_element(empty, context.cast(builder, value, source, kind.element), _INDEX(0))
+    return _pick(builder, single, empty, [0] * kind.lanes)
+
+
+def _lanewise(arguments: tuple[Any, ...], emit: Callable[..., Any]) -> tuple[Any, Any] | None:
+    kinds = {argument for argument in arguments if isinstance(argument, Vector)}
+    if len(kinds) != 1:
+        return None
+    kind = kinds.pop()
+
+    def generate(context: Any, builder: Any, *values: Any) -> Any:
+        return emit(
+            builder, kind, *(_broadcast(context, builder, *pair, kind) for pair in zip(values, arguments, strict=True))
+        )
+
+    return _operation(kind, arguments, generate)
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, kind: Vector, *values: Any) -> Any:
+        signature = ir.FunctionType(values[0].type, [value.type for value in values])
+        full_name = f"llvm.{name}.v{kind.lanes}f{kind.element.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), values)
+
+    return emit
+
+
+def _define_operator(symbols: tuple[Any, ...], for_floats: str, for_integers: str) -> None:
+    def emit(builder: Any, kind: Vector, left: Any, right: Any) -> Any:
+        return getattr(builder, for_floats if isinstance(kind.element, types.Float) else for_integers)(left, right)
+
+    apply = intrinsic(lambda _, left, right: _lanewise((left, right), emit))
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (numba compares signatures)
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+
+    for symbol in symbols:
+        overload(symbol, jit_options={"forceinline": True, **OPTIONS})(choose)
+
+
+_define_operator((operator.add, operator.iadd), "fadd", "add")
+_define_operator((operator.sub, operator.isub), "fsub", "sub")
+_define_operator((operator.mul,), "fmul", "mul")
+_define_operator((operator.truediv,), "fdiv", "udiv")
+_define_operator((operator.and_,), "", "and_")
+_define_operator((operator.or_,), "", "or_")
+_define_operator((operator.xor,), "", "xor")
+_define_operator((operator.lshift,), "", "shl")
+_define_operator((operator.rshift,), "", "lshr")
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, rounded once."""
+    return _lanewise((a, b, c), _llvm_function("fma"))
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    return _lanewise((x,), _llvm_function("sqrt"))
+
+
+@intrinsic
+def magnitude(_: Any, x: Any) -> Any:
+    return _lanewise((x,), _llvm_function("fabs"))
+
+
+@intrinsic
+def nearest_integer(_: Any, x: Any) -> Any:
+    return _lanewise((x,), _llvm_function("rint"))
+
+
+@intrinsic
+def with_sign_of(_: Any, x: Any, sign: Any) -> Any:
+    return _lanewise((x, sign), _llvm_function("copysign"))
+
+
+@intrinsic
+def smaller(_: Any, a: Any, b: Any) -> Any:
+    return _lanewise((a, b), lambda builder, _, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+@intrinsic
+def filled(_: Any, like: Any, value: Any) -> Any:
+    """A vector of the same type as `like`, with `value` in every lane."""
+    return _lanewise((like, value), lambda _builder, _kind, _like, value: value)
+
+
+@intrinsic
+def lane_numbers(_: Any, like: Any) -> Any:
+    return _lanewise((like,), lambda _builder, kind, like: ir.Constant(like.type, list(range(kind.lanes))))
+
+
+@intrinsic
+def first_lanes(_: Any, x: Any, count: Any) -> Any:
+    """x in the first `count` lanes, and zero in the rest."""
+
+    def emit(context: Any, builder: Any, value: Any, limit: Any) -> Any:
+        limits = _broadcast(context, builder, limit, count, Vector(types.int32, x.lanes))
+        wanted = builder.icmp_signed("<", ir.Constant(limits.type, list(range(x.lanes))), limits)
+        return builder.select(wanted, value, ir.Constant(value.type, None))
+
+    return _operation(x, (x, count), emit)
+
+
+@intrinsic
+def lane_sum(_: Any, x: Any) -> Any:
+    """The sum of the lanes, always by halves in the same order."""
+
+    def emit(_: Any, builder: Any, value: Any) -> Any:
+        add = builder.fadd if isinstance(x.element, types.Float) else builder.add
+        while (half := value.type.count // 2) > 0:
+            value = add(_pick(builder, value, value, range(half)), _pick(builder, value, value, range(half, 2 * half)))
+        return builder.extract_element(value, _INDEX(0))
+
+    return _operation(x.element, (x,), emit)
+
+
+def _element(kind: Any) -> Any:
+    """The number type that a vector holds, a pointer points to, or a NumPy class stands for."""
+    return kind.element if isinstance(kind, Vector) else kind.dtype
+
+
+@intrinsic
+def convert(_: Any, x: Any, like: Any) -> Any:
+    """The values of x, lane by lane, in the number type of `like`."""
+    source, result = x.element, Vector(_element(like), x.lanes)
+    wider = result.element.bitwidth > source.bitwidth
+    if isinstance(source, types.Float):
+        method = "fpext" if wider else "fptrunc"
+    elif isinstance(result.element, types.Float):
+        method = "sitofp" if source.signed else "uitofp"
+    else:
+        method = ("sext" if source.signed else "zext") if wider else "trunc"
+    return _operation(result, (x, like), lambda c, b, value, _: getattr(b, method)(value, c.get_value_type(result)))
+
+
+def _reinterpret(x: Vector, element: Any) -> tuple[Any, Any]:
+    result = Vector(element, x.lanes)
+    return _operation(
+        result, (x,), lambda context, builder, value: builder.bitcast(value, context.get_value_type(result))
+    )
+
+
+@intrinsic
+def to_bits(_: Any, x: Any) -> Any:
+    return _reinterpret(x, types.Integer.from_bitwidth(x.element.bitwidth))
+
+
+@intrinsic
+def from_bits(_: Any, x: Any) -> Any:
+    return _reinterpret(x, types.float64 if x.element.bitwidth == 64 else types.float32)
+
+
+@intrinsic
+def is_double(_: Any, like: Any) -> Any:
+    return _operation(types.boolean, (like,), lambda *_: ir.IntType(1)(_element(like).bitwidth == 64))
+
+
+def _lanes(like: Any) -> int:
+    return int(like.lanes if isinstance(like, Vector) else VECTOR_BITS // like.dtype.bitwidth)
+
+
+@intrinsic
+def width(_: Any, like: Any) -> Any:
+    """The lanes of a vector, or of one loaded through a pointer."""
+    return _operation(types.int64, (like,), lambda *_: ir.IntType(64)(_lanes(like)))
+
+
+@intrinsic
+def zeros(_: Any, like: Any) -> Any:
+    """A vector of zeros, as `load` would give through this pointer."""
+    kind = Vector(like.dtype, _lanes(like))
+    return _operation(kind, (like,), lambda context, *_: ir.Constant(context.get_value_type(kind), None))
+
+
+def _load(kind: Vector, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+    def emit(context: Any, builder: Any, pointer: Any, index: Any, *_: Any) -> Any:
+        vector = context.get_value_type(kind)
+        return builder.load(builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer()), align=4)
+
+    return _operation(kind, arguments, emit)
+
+
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    return _load(Vector(pointer.dtype, _lanes(pointer)), (pointer, index))
+
+
+@intrinsic
+def load_like(_: Any, pointer: Any, index: Any, like: Any) -> Any:
+    """As many lanes as `like` has."""
+    return _load(Vector(pointer.dtype, _lanes(like)), (pointer, index, like))
+
+
+@intrinsic
+def load_16(_: Any, pointer: Any, index: Any) -> Any:
+    """Sixteen lanes on every processor, for sums whose rounding must not depend on it."""
+    return _load(Vector(pointer.dtype, 16), (pointer, index))
+
+
+@intrinsic
+def store(_: Any, pointer: Any, index: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, base: Any, offset: Any, value: Any) -> Any:
+        builder.store(value, builder.bitcast(builder.gep(base, [offset]), value.type.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return _operation(types.none, (pointer, index, x), emit) if pointer.dtype == x.element else None
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Ask for one vector's worth of memory. Harmless past the end of an array."""
+
+    def emit(context: Any, builder: Any, base: Any, offset: Any) -> Any:
+        start = builder.bitcast(builder.gep(base, [offset]), cgutils.voidptr_t)
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        for line in range(0, VECTOR_BITS // 8, 64):
+            builder.call(function, [builder.gep(start, [_INDEX(line)]), _INDEX(0), _INDEX(3), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return _operation(types.none, (pointer, index), emit)
+
+
+@intrinsic
+def pointer_to(_: Any, address: Any, index: Any, like: Any) -> Any:
+    """A pointer to element `index` of the array at `address`, which holds the number type of `like`."""
+    kind = types.CPointer(_element(like))
+    return _operation(
+        kind,
+        (address, index, like),
+        lambda c, b, start, offset, _: b.gep(b.inttoptr(start, c.get_value_type(kind)), [offset]),
+    )
+
+
+@intrinsic
+def call_c(_: Any, address: Any, arguments: Any, returns: Any) -> Any:
+    """Call the C function at `address` with a tuple of 64-bit integers; pointers and C ints fit those registers."""
+
+    def emit(context: Any, builder: Any, function: Any, values: Any, _: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, values, len(arguments))
+        signature = ir.FunctionType(context.get_value_type(returns.dtype), [value.type for value in values])
+        return builder.call(builder.inttoptr(function, signature.as_pointer()), values)
+
+    return _operation(returns.dtype, (address, arguments, returns), emit)

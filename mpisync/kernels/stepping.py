@@ -1,0 +1,252 @@
+"""The stepping loop: steps, substeps, replicas, tiles and vectors, with an allreduce after every substep."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpisync.kernels.elementary import cos_sin, wrapped
+from mpisync.kernels.job import FIELD_WORDS, MOMENT_WORDS, NOISE, NOT_FINITE, OK, RECORD_WORDS, TILE
+from mpisync.kernels.noise import PAIRS, fill_bits, fill_normals
+from mpisync.kernels.schemes import Scheme
+from mpisync.kernels.simd import (
+    Lanes,
+    Pointer,
+    Record,
+    compiled,
+    fma,
+    inlined,
+    load,
+    pointer_to,
+    prefetch,
+    store,
+    to_bits,
+    width,
+    zeros,
+)
+from mpisync.kernels.sums import add_moments, add_tile, allreduce, field_mean, fixed_point, modulus, moment_mean
+
+AHEAD = 256  # rotors to prefetch
+
+
+@inlined
+def tile_of(job: Record, replica: int, start: int, real: Any) -> tuple[Pointer, ...]:
+    at = replica * job.row + start
+    return (
+        pointer_to(job.theta, at, real),
+        pointer_to(job.velocity, at, real),
+        pointer_to(job.omega, at, real),
+        pointer_to(job.cos, at, real),
+        pointer_to(job.sin, at, real),
+    )
+
+
+@inlined
+def pull_of(job: Record, replica: int) -> tuple[float, float, float]:
+    """The factors of cos θ, sin θ and ω in a rotor's acceleration: r sin(ψ − θ) = r_y cos θ − r_x sin θ."""
+    field = pointer_to(job.field, 2 * replica, np.float64)
+    return job.coupling * field[1], -job.coupling * field[0], job.torque
+
+
+@inlined
+def acceleration(tile: tuple[Pointer, ...], i: int, pull: tuple[float, float, float], stored: bool) -> Lanes:
+    """Large slices take the sine and cosine again, which is faster than fetching them, and gives the same bits."""
+    theta, _, omega, cosines, sines = tile
+    cos, sin = (load(cosines, i), load(sines, i)) if stored else cos_sin(load(theta, i))
+    return fma(cos, pull[0], fma(sin, pull[1], load(omega, i) * pull[2]))
+
+
+@inlined
+def handover_of(job: Record, step: int) -> Record:
+    return job.opening if step == job.stage_start else job.running
+
+
+@inlined
+def draw_noise(job: Record, replica: int, step: int, start: int, count: int, real: Any) -> None:
+    # Closing a stage uses up one step's numbers, so the next stage counts from one further.
+    bits = pointer_to(job.bits, 0, np.int64)
+    if job.noisy:
+        fill_bits(bits, count, job.seed, NOISE, job.first_replica + replica, step + job.stage, job.first + start)
+        fill_normals(pointer_to(job.noise, 0, real), count, bits)
+
+
+@compiled
+def report_tile(job: Record, replica: int, step: int, start: int, count: int, out: Pointer) -> None:
+    """Velocities at the whole step, leaving the state as it is. The tile's noise must have been drawn.
+
+    Half a bath needs a second normal number. The partner's serves: with opposite signs for the two, the pair is only
+    rotated, so both halves stay independent between rotors and consistent with the whole bath that follows.
+    """
+    tile, noise, handover = tile_of(job, replica, start, out), pointer_to(job.noise, 0, out), handover_of(job, step)
+    keep, own, partner, time = handover.report_keep, handover.report_own, handover.report_partner, handover.report_time
+    pull, stored = pull_of(job, replica), job.cos != 0
+    for i in range(0, count, width(out)):
+        shared = load(noise, i ^ PAIRS) * (-partner if i & PAIRS else partner)
+        v = fma(load(tile[1], i), keep, fma(load(noise, i), own, shared))
+        store(out, i, fma(acceleration(tile, i, pull, stored), time, v) if time else v)
+
+
+@inlined
+def observe_tile(job: Record, replica: int, step: int, start: int, count: int, real: Any) -> None:
+    reported = pointer_to(job.reported, 0, real)
+    report_tile(job, replica, step, start, count, reported)
+    limbs = pointer_to(job.sums, job.replicas * FIELD_WORDS + replica * MOMENT_WORDS, np.int64)
+    add_moments(limbs, reported, tile_of(job, replica, start, real)[2], count, job.dt)
+
+
+@inlined
+def is_running(job: Record, replica: int) -> bool:
+    return pointer_to(job.steps, 0, np.int64)[replica] == job.step
+
+
+@compiled
+def reduce(job: Record, recording: bool, moved: bool) -> int:
+    """Sum over all ranks. A record belongs to the start of the step, so it is taken before the field is replaced."""
+    status = allreduce(job, job.replicas * (FIELD_WORDS + (MOMENT_WORDS if recording else 0)))
+    for replica in range(job.replicas):
+        if not is_running(job, replica):
+            continue
+        field = pointer_to(job.field, 2 * replica, np.float64)
+        if recording:
+            moments = pointer_to(job.totals, job.replicas * FIELD_WORDS + replica * MOMENT_WORDS, np.int64)
+            if moments[MOMENT_WORDS - 1]:
+                return NOT_FINITE
+            record = pointer_to(job.records, (job.recorded * job.replicas + replica) * RECORD_WORDS, np.float64)
+            record[0], record[1] = field[0], field[1]
+            record[2] = moment_mean(moments, 0, job.n) / job.dt
+            record[3] = moment_mean(moments, 1, job.n) / job.dt / job.dt
+            record[4] = moment_mean(moments, 2, job.n) / job.dt
+        if moved:
+            limbs = pointer_to(job.totals, replica * FIELD_WORDS, np.int64)
+            field[0], field[1] = field_mean(limbs, 0, job.n), field_mean(limbs, 2, job.n)
+    job.recorded += recording
+    return status
+
+
+@compiled
+def finish_step(job: Record) -> bool:
+    """Count the step for every replica that took it. Returns whether any goes on."""
+    steps, r_sums = pointer_to(job.steps, 0, np.int64), pointer_to(job.r_sums, 0, np.float64)
+    going = False
+    for replica in range(job.replicas):
+        if steps[replica] == job.step:
+            r = modulus(pointer_to(job.field, 2 * replica, np.float64))
+            if job.step >= job.measure_after:
+                r_sums[replica] += r
+            # A stopped replica is marked by the complement of its step count.
+            steps[replica] = ~(job.step + 1) if r > job.stop_above else job.step + 1
+            going |= steps[replica] > 0
+    job.step += 1
+    return going
+
+
+def entry_points(scheme: Scheme, real: Any) -> dict[str, Callable[[Record], int]]:
+    """The functions that Python calls, for one scheme in one precision."""
+    move, substeps = scheme
+
+    @inlined
+    def move_tile(job: Record, replica: int, start: int, count: int, k: int, first: bool, stored: bool) -> None:
+        """One pass over memory: move each rotor, then add its new cosine and sine to the sums."""
+        tile, pull, noise = tile_of(job, replica, start, real), pull_of(job, replica), pointer_to(job.noise, 0, real)
+        phases, velocities, omega, cosines, sines = tile
+        handover, dt = handover_of(job, job.step), job.dt
+        bath = (handover.keep, handover.spread, handover.kick_time)
+        k = 0 if first else max(k, 1)  # lets the compiler drop the branches on k
+        cos = sin = zeros(phases)
+        sum_cos = sum_sin = to_bits(cos)
+        lanes = width(phases)
+        vectors = (count + lanes - 1) // lanes
+        for vector in range(vectors):
+            i = vector * lanes
+            if not stored:
+                prefetch(phases, i + AHEAD)
+                prefetch(velocities, i + AHEAD)
+                prefetch(omega, i + AHEAD)
+            a = acceleration(tile, i, pull, stored)
+            theta, v = move(k, load(phases, i), load(velocities, i), a, load(noise, i), dt, bath)
+            theta = wrapped(theta)
+            cos, sin = cos_sin(theta)
+            store(phases, i, theta)
+            store(velocities, i, v)
+            if stored:
+                store(cosines, i, cos)
+                store(sines, i, sin)
+            sum_cos, sum_sin = sum_cos + fixed_point(cos), sum_sin + fixed_point(sin)
+        limbs, valid = pointer_to(job.sums, replica * FIELD_WORDS, np.int64), count - (vectors - 1) * lanes
+        add_tile(limbs, 0, sum_cos, cos, vectors, valid)
+        add_tile(limbs, 2, sum_sin, sin, vectors, valid)
+
+    @compiled
+    def substep(job: Record, replica: int, k: int, recording: bool) -> None:
+        for start in range(0, job.count, TILE):
+            count = min(TILE, job.count - start)
+            if k == 0:
+                draw_noise(job, replica, job.step, start, count, real)
+                if recording:
+                    observe_tile(job, replica, job.step, start, count, real)
+            # Spelled out so that each case is compiled into a loop without branches.
+            if k == 0 or substeps == 1:
+                if job.cos:
+                    move_tile(job, replica, start, count, k, True, True)
+                else:
+                    move_tile(job, replica, start, count, k, True, False)
+            elif job.cos:
+                move_tile(job, replica, start, count, k, False, True)
+            else:
+                move_tile(job, replica, start, count, k, False, False)
+
+    def advance(job: Record) -> int:
+        """Step up to `job.stop`, or until every replica has stopped."""
+        while job.step < job.stop:
+            due = job.step % job.record_stride == 0
+            for k in range(substeps):
+                recording = due and k == 0
+                for replica in range(job.replicas):
+                    if is_running(job, replica):
+                        substep(job, replica, k, recording)
+                status = reduce(job, recording, True)
+                if status != OK:
+                    return status
+            if not finish_step(job):
+                break
+        return OK
+
+    def survey(job: Record) -> int:
+        """Wrap phases that have just been loaded, and find their mean field."""
+        for replica in range(job.replicas):
+            limbs = pointer_to(job.sums, replica * FIELD_WORDS, np.int64)
+            phases, _, _, cosines, sines = tile_of(job, replica, 0, real)
+            for i in range(0, job.count, width(phases)):
+                theta = wrapped(load(phases, i))
+                cos, sin = cos_sin(theta)
+                store(phases, i, theta)
+                if job.cos:
+                    store(cosines, i, cos)
+                    store(sines, i, sin)
+                valid = min(job.count - i, width(phases))
+                add_tile(limbs, 0, fixed_point(cos), cos, 1, valid)
+                add_tile(limbs, 2, fixed_point(sin), sin, 1, valid)
+        return reduce(job, False, True)
+
+    def observe(job: Record) -> int:
+        """Take a record without stepping."""
+        for replica in range(job.replicas):
+            for start in range(0, job.count if is_running(job, replica) else 0, TILE):
+                count = min(TILE, job.count - start)
+                draw_noise(job, replica, job.step, start, count, real)
+                observe_tile(job, replica, job.step, start, count, real)
+        return reduce(job, True, False)
+
+    def report(job: Record) -> int:
+        """Write whole-step velocities for a part of the slice to `job.out`, each replica at the step it reached."""
+        for replica in range(job.replicas):
+            step = pointer_to(job.steps, 0, np.int64)[replica]
+            step = max(step, ~step)
+            for start in range(job.part_start, job.part_stop, TILE):
+                count = min(TILE, job.part_stop - start)
+                draw_noise(job, replica, step, start, count, real)
+                out = pointer_to(job.out, replica * job.out_row + start - job.part_start, real)
+                report_tile(job, replica, step, start, count, out)
+        return OK
+
+    return {"advance": advance, "survey": survey, "observe": observe, "report": report}

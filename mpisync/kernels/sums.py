@@ -1,0 +1,112 @@
+"""Sums over all rotors that do not depend on how the rotors are split: integers, which add exactly in any order."""
+
+import math
+
+import numpy as np
+
+from mpisync.kernels.job import MOMENT_LIMBS, MOMENT_WORDS, MPI_FAILED, OK
+from mpisync.kernels.simd import (
+    Lanes,
+    Pointer,
+    Record,
+    call_c,
+    compiled,
+    convert,
+    filled,
+    first_lanes,
+    fma,
+    inlined,
+    is_double,
+    lane_sum,
+    load_16,
+    pointer_to,
+    to_bits,
+)
+
+LIMB = 2.0**32
+# A moment's first limb counts units of this, and its last counts 2⁻⁹⁶.
+MOMENT_UNIT = 2.0**32
+
+
+@inlined
+def fixed_point(x: Lanes) -> Lanes:
+    """For |x| ≤ 1. Floats from 2 to 4 are evenly spaced, so the bits of x + 3 count units of 2⁻⁵¹ (single: 2⁻²²)."""
+    return to_bits(x + 3.0)
+
+
+@inlined
+def add_tile(limbs: Pointer, word: int, lanes: Lanes, last: Lanes, vectors: int, valid: int) -> None:
+    """Add a tile's sum of `fixed_point` values to two limbs; of its `last` vector only `valid` lanes are rotors."""
+    zero = fixed_point(filled(last, 0.0))
+    extra = fixed_point(last) - zero
+    lanes = lanes - zero * vectors - (extra - first_lanes(extra, valid))  # the integers wrap around, harmlessly
+    total = np.int64(lane_sum(lanes)) << (0 if is_double(last) else 29)
+    limbs[word] += total >> 32
+    limbs[word + 1] += total & 0xFFFFFFFF
+
+
+@inlined
+def field_mean(limbs: Pointer, word: int, n: int) -> float:
+    high, low = limbs[word] + (limbs[word + 1] >> 32), limbs[word + 1] & 0xFFFFFFFF
+    return (high * LIMB + low) * 2.0**-51 / n
+
+
+@compiled
+def add_moments(limbs: Pointer, velocity: Pointer, omega: Pointer, count: int, dt: float) -> None:
+    """Add one tile's sums of v, v² and ω v. They are rounded within the tile, in a fixed order, and exact beyond it.
+
+    Velocities are unbounded, so they are taken per step, which makes them free of units, and spread over more limbs.
+    """
+    first = second = mixed = filled(convert(load_16(velocity, 0), np.float64), 0.0)
+    for i in range(0, count, 16):
+        v = first_lanes(convert(load_16(velocity, i), np.float64), count - i)
+        first, second, mixed = first + v, fma(v, v, second), fma(v, convert(load_16(omega, i), np.float64), mixed)
+    for moment, total in enumerate((lane_sum(first) * dt, lane_sum(second) * dt * dt, lane_sum(mixed) * dt)):
+        rest = total / MOMENT_UNIT
+        if not abs(rest) < LIMB:
+            limbs[MOMENT_WORDS - 1] += 1
+            return
+        for limb in range(MOMENT_LIMBS):
+            whole = np.int64(rest)
+            limbs[moment * MOMENT_LIMBS + limb] += whole
+            rest = (rest - whole) * LIMB
+
+
+@inlined
+def moment_mean(limbs: Pointer, moment: int, n: int) -> float:
+    total = 0.0
+    for limb in range(MOMENT_LIMBS - 1, -1, -1):
+        total = total / LIMB + limbs[moment * MOMENT_LIMBS + limb]
+    return total * MOMENT_UNIT / n
+
+
+@inlined
+def modulus(field: Pointer) -> float:
+    return math.sqrt(field[0] * field[0] + field[1] * field[1])
+
+
+@compiled
+def allreduce(job: Record, words: int) -> int:
+    """totals ← the sum over ranks of the first `words` of `sums`, which are cleared for the next substep."""
+    mpi, error = job.mpi, 0
+    sums, totals = pointer_to(job.sums, 0, np.int64), pointer_to(job.totals, 0, np.int64)
+    if mpi.allreduce == 0:
+        for word in range(words):
+            totals[word] = sums[word]
+    else:
+        began = call_c(mpi.wtime, (0,), np.float64)
+        arguments = (job.sums, job.totals, words, mpi.int64, mpi.sum, mpi.comm)
+        if mpi.yield_core == 0:
+            error = call_c(mpi.allreduce, arguments, np.int32)
+        else:  # more ranks than cores: spinning in MPI would starve the rank that we wait for
+            done = pointer_to(job.request + 8, 0, np.int32)
+            done[0] = 0
+            error = call_c(mpi.iallreduce, arguments + (job.request,), np.int32)  # noqa: RUF005
+            while error == 0 and done[0] == 0:
+                error = call_c(mpi.test, (job.request, job.request + 8, job.request + 16), np.int32)
+                if done[0] == 0:
+                    call_c(mpi.yield_core, (0,), np.int32)
+        job.reduce_seconds += call_c(mpi.wtime, (0,), np.float64) - began
+    for word in range(words):
+        sums[word] = 0
+    return MPI_FAILED if error else OK

@@ -1,0 +1,91 @@
+"""Frequencies and initial states for any block of replicas × rotors, the same however the system is cut."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpisync.kernels.job import BLOCK, FREQUENCY, JOB, PHASE, TILE, VELOCITY
+from mpisync.kernels.library import load_library
+from mpisync.model import Model
+from mpisync.settings import Settings
+
+Array = NDArray[np.float64]
+
+
+def random_block(kind: str, seed: int | None, purpose: int, replicas: range, rotors: range, draw: int = 0) -> Array:
+    """`kind` is "normals" or "uniforms". `rotors` starts at a multiple of the tile."""
+    out, bits = np.empty((len(replicas), len(rotors) + BLOCK)), np.empty(TILE, np.int64)
+    job = np.zeros((), JOB)
+    job["seed"], job["purpose"], job["step"] = seed, purpose, draw
+    job["first_replica"], job["replicas"] = replicas.start, len(replicas)
+    job["first"], job["count"] = rotors.start, len(rotors)
+    job["out"], job["out_row"], job["bits"] = out.ctypes.data, out.shape[1], bits.ctypes.data
+    load_library("sampling").call(kind, job)
+    return out[:, : len(rotors)]
+
+
+def draw_frequencies(settings: Settings, replicas: range, rotors: range) -> Array:
+    """One row for each replica, or a single row if they share it."""
+    frequencies = settings.frequencies
+    distribution, width = frequencies.distribution or "gaussian", frequencies.width or 0.0
+    if frequencies.sampling == "quantile":
+        n, index = settings.model.n or 0, np.arange(rotors.start, rotors.stop)[np.newaxis]
+        mirrored = n - 1 - index  # taking the upper half from the lower keeps the symmetry exact
+        return np.sign(mirrored - index) * _quantile(distribution, width, (np.minimum(index, mirrored) + 0.5) / n) + 0.0
+    place = (frequencies.seed, FREQUENCY, range(1) if frequencies.shared else replicas, rotors)
+    if distribution == "gaussian":
+        return random_block("normals", *place)
+    level = random_block("uniforms", *place)
+    if distribution == "bimodal":
+        return np.where(level < 0.5, -1.0, 1.0) + width * random_block("normals", *place, draw=2)
+    return _quantile(distribution, width, level)
+
+
+def _quantile(distribution: str, width: float, level: Array) -> Array:
+    """The inverse of the cumulative distribution; for two peaks, of its lower half."""
+    if distribution == "uniform":
+        return math.sqrt(3) * (2 * level - 1)
+    if distribution == "lorentzian":
+        return -1 / np.tan(math.pi * level)
+    from scipy.special import ndtr, ndtri
+
+    if distribution == "gaussian":
+        return ndtri(level)
+    if width == 0:
+        return np.full_like(level, -1.0)
+    low, high = width * ndtri(level) - 1, np.minimum(width * ndtri(2 * level) - 1, 0)
+    for _ in range(55):
+        middle = (low + high) / 2
+        below = ndtr((middle + 1) / width) + ndtr((middle - 1) / width) < 2 * level
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return high
+
+
+def draw_phases(settings: Settings, model: Model, replicas: range, rotors: range) -> Array:
+    """In turns."""
+    state = settings.initial.state
+    if state == "synchronized" or (state == "equilibrium" and model.temperature == 0 < model.coupling):
+        return np.zeros((1, len(rotors)))
+    level = random_block("uniforms", settings.seed, PHASE, replicas, rotors)
+    if state == "incoherent" or model.temperature >= model.coupling / 2:
+        return level - 0.5
+    return np.interp(level, *_equilibrium_table(model.reduced_temperature))
+
+
+@lru_cache(maxsize=1)
+def _equilibrium_table(temperature: float) -> tuple[Array, Array]:
+    """The cumulative distribution of exp(r cos θ / T) against θ in turns. Its error is below 10⁻⁷."""
+    from mpisync.theory import bmf_r
+
+    concentration = float(bmf_r(temperature)) / temperature
+    edges = np.linspace(-1, 1, 2**16 + 1) * min(0.5, 2 / math.sqrt(concentration + 1))
+    weights = np.exp(-2 * concentration * np.sin(math.pi * (edges[1:] + edges[:-1]) / 2) ** 2)
+    return np.concatenate([[0], np.cumsum(weights) / weights.sum()]), edges
+
+
+def draw_velocities(settings: Settings, model: Model, replicas: range, rotors: range, omega: Array) -> Array:
+    thermal = random_block("normals", settings.seed, VELOCITY, replicas, rotors)
+    drifting = settings.initial.state == "incoherent" and model.friction > 0
+    return math.sqrt(model.temperature / model.mass) * thermal + (model.sigma * omega if drifting else 0.0)

@@ -1,0 +1,159 @@
+"""Checkpoints: which replicas are unfinished, and the state of those that have begun. See docs/results.md.
+
+One is written as a draft, and takes its name only when whole. The name holds a checksum of every byte, so that HDF5
+is never asked to open a damaged file.
+"""
+
+import hashlib
+import re
+import zlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from mpisync.parallel import Team
+from mpisync.schedule import Schedule
+from mpisync.settings import Settings
+from mpisync.storage.files import creating, drafting, explained_write_errors, open_hdf5, publish
+from mpisync.storage.layout import FORMAT_VERSION, allocate, state_dtype, state_names
+from mpisync.storage.result import reading, stored_settings
+from mpisync.storage.slabs import Slab, copy_block, write_collectively
+
+KEPT = 2
+CHECKSUM_BLOCK = 2**22
+_NAME = re.compile(r"checkpoint-(\d+)-([0-9a-f]{16})\.h5")
+
+Points = Sequence[tuple[Settings, Schedule]]
+
+
+class Saved(NamedTuple):
+    """Where the state of some replicas lies: in datasets under `prefix`, whose first row is `first_replica`."""
+
+    path: Path
+    prefix: str
+    first_replica: int
+    step: int
+
+    def rows(self, replicas: range) -> range:
+        return range(replicas.start - self.first_replica, replicas.stop - self.first_replica)
+
+
+class Batch(NamedTuple):
+    """Consecutive replicas of one point, all at the same step."""
+
+    point: int
+    replicas: range
+    saved: Saved | None = None  # none before their first step
+
+
+def batch_prefix(batch: Batch) -> str:
+    return f"/begun/{batch.point}-{batch.replicas.start}/"
+
+
+def newest_first(folder: Path) -> list[Path]:
+    return sorted((path for path in folder.iterdir() if _NAME.fullmatch(path.name)), key=_number, reverse=True)
+
+
+def remove_all(folder: Path) -> None:
+    for path in reversed(newest_first(folder)):
+        path.unlink()
+
+
+def save(
+    team: Team,
+    folder: Path,
+    settings: Settings,
+    points: Points,
+    active: list[tuple[Batch, int]],
+    waiting: list[Batch],
+    slabs: Iterable[Slab],
+) -> list[Batch]:
+    """Collective: `slabs` are this rank's part of the active batches; the lists matter on the leader only.
+
+    Waiting batches that have begun are copied in. Returns `waiting`, pointing at the new file.
+    """
+    draft = folder / "checkpoint.draft"
+    team.from_leader(lambda: _create(draft, settings, points, active, waiting))
+    write_collectively(team, draft, slabs)
+    digest = checksum(team, draft)
+    path = team.from_leader(lambda: _publish(draft, digest))
+    return [
+        batch._replace(saved=batch.saved and Saved(path, batch_prefix(batch), batch.replicas.start, batch.saved.step))
+        for batch in waiting
+    ]
+
+
+def load(path: Path) -> tuple[Settings, list[Batch]]:
+    with reading(path) as file:
+        batches = []
+        for point, first, stop, step in file["unfinished"][()].tolist():
+            batch = Batch(point, range(first, stop))
+            batches.append(batch._replace(saved=Saved(path, batch_prefix(batch), first, step)) if step >= 0 else batch)
+        return stored_settings(file), batches
+
+
+def is_intact(team: Team, path: Path) -> bool:
+    return path.stem.endswith(checksum(team, path))
+
+
+def checksum(team: Team, path: Path) -> str:
+    """A digest of the CRC-32 of every block. The ranks share the reading."""
+    sums: list[tuple[int, int]] = []
+    try:
+        with open(path, "rb") as file:
+            for start in range(team.rank * CHECKSUM_BLOCK, file.seek(0, 2), team.size * CHECKSUM_BLOCK):
+                file.seek(start)
+                sums.append((start, zlib.crc32(file.read(CHECKSUM_BLOCK))))
+    except OSError:
+        sums.append((-1, 0))
+    ordered = np.array([crc for _, crc in sorted(pair for part in team.gather(sums) for pair in part)], "<u4")
+    return team.broadcast(hashlib.sha256(ordered.tobytes()).hexdigest()[:16])
+
+
+def _number(path: Path) -> int:
+    return int(path.name.split("-")[1])
+
+
+def _create(
+    draft: Path, settings: Settings, points: Points, active: list[tuple[Batch, int]], waiting: list[Batch]
+) -> None:
+    entries = active + [(batch, batch.saved.step if batch.saved else -1) for batch in waiting]
+    shapes = {batch: _datasets(batch, *points[batch.point]) for batch, step in entries if step >= 0}
+    size = sum(int(np.prod(shape)) * kind.itemsize + 1024 for each in shapes.values() for shape, kind in each.values())
+    with explained_write_errors(draft), drafting(draft), creating(draft, size + 32 * len(entries) + 2**13) as file:
+        file.attrs.update(format_version=FORMAT_VERSION, kind="checkpoint", run_file=settings.to_toml())
+        table = [(batch.point, batch.replicas.start, batch.replicas.stop, step) for batch, step in entries]
+        file["unfinished"] = np.array(table, np.int64)
+        for batch, datasets in shapes.items():
+            for name, (shape, kind) in datasets.items():
+                allocate(file, batch_prefix(batch) + name, shape, kind)
+        for batch in waiting:
+            if batch.saved:
+                _copy_in(batch, batch.saved, file[batch_prefix(batch)])
+
+
+def _datasets(batch: Batch, settings: Settings, schedule: Schedule) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+    rows = (len(batch.replicas),)
+    datasets: dict[str, tuple[tuple[int, ...], np.dtype]] = {"step": (rows, np.dtype("i8"))}
+    if settings.sweep:
+        datasets["r_sum"] = rows, np.dtype("f8")
+    return datasets | dict.fromkeys(state_names(schedule), ((*rows, settings.model.n or 0), state_dtype(settings)))
+
+
+def _copy_in(batch: Batch, saved: Saved, group: h5py.Group) -> None:
+    with open_hdf5(saved.path) as source:
+        for name, target in group.items():
+            copy_block(source[saved.prefix + name], saved.rows(batch.replicas), target)
+
+
+def _publish(draft: Path, digest: str) -> Path:
+    with explained_write_errors(draft):
+        earlier = newest_first(draft.parent)
+        path = draft.with_name(f"checkpoint-{_number(earlier[0]) + 1 if earlier else 1:06d}-{digest}.h5")
+        publish(draft, path)
+        for old in earlier[KEPT - 1 :]:
+            old.unlink()
+    return path

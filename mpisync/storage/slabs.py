@@ -1,0 +1,102 @@
+"""Blocks of numbers going between the ranks and datasets that already exist, in pieces of bounded size."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from mpisync.errors import RunError
+from mpisync.parallel import Team
+from mpisync.storage.files import explained_write_errors, open_hdf5
+from mpisync.storage.layout import PIECE
+
+
+class Slab(NamedTuple):
+    dataset: str
+    place: tuple[slice, ...]
+    values: NDArray[Any]
+
+
+def span(indices: range) -> slice:
+    return slice(indices.start, indices.stop)
+
+
+def has_parallel_hdf5() -> bool:
+    return bool(h5py.get_config().mpi)
+
+
+def read_slab(path: Path, dataset: str, *place: range) -> NDArray[Any]:
+    try:
+        with open_hdf5(path) as file:
+            return file[dataset][tuple(map(span, place))]
+    except (OSError, KeyError) as error:
+        raise RunError(f"cannot read {dataset} from {path} ({error}). Restore that file, then use --resume") from error
+
+
+def copy_block(source: h5py.Dataset, rows: range, target: h5py.Dataset) -> None:
+    """Some rows of `source` to the first rows of `target`."""
+    shape = (len(rows), *source.shape[1:])
+    steps = [max(PIECE // math.prod(shape[axis + 1 :]), 1) for axis in range(len(shape))]
+    for corner in itertools.product(*(range(0, length, step) for length, step in zip(shape, steps, strict=True))):
+        first, *rest = (slice(at, min(at + step, end)) for at, step, end in zip(corner, steps, shape, strict=True))
+        target[(first, *rest)] = source[(span(rows[first]), *rest)]
+
+
+def write_through_leader(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
+    """Every rank's slabs, written by the leader one at a time."""
+    arriving = team.stream(slabs)
+
+    def write() -> None:
+        try:
+            if (first := next(arriving, None)) is not None:
+                with explained_write_errors(path), open_hdf5(path, "r+") as file:
+                    datasets: dict[str, Any] = {}
+                    for slab in itertools.chain([first], arriving):
+                        if slab.dataset not in datasets:
+                            datasets[slab.dataset] = h5py.h5d.open(file.id, slab.dataset.encode())
+                        _write(datasets[slab.dataset], slab)
+        finally:
+            for _ in arriving:  # after a failure the other ranks must still be heard out
+                pass
+
+    if not team.leads:
+        next(arriving, None)
+    team.from_leader(write)
+
+
+def write_collectively(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
+    """Through parallel HDF5 if h5py has it, and otherwise through the leader. The file is the same."""
+    if team.size == 1 or not has_parallel_hdf5():
+        write_through_leader(team, path, slabs)
+        return
+    transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+    transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+    remaining = iter(slabs)
+    # Closing is collective too, so after a failure on one rank the file is left open, and the job is aborted.
+    with explained_write_errors(path):
+        file = open_hdf5(path, "r+", driver="mpio", comm=team.comm)
+        while True:
+            slab = next(remaining, None)
+            names = sorted(set(team.allgather(slab.dataset if slab else "")) - {""})
+            if not names:
+                break
+            for name in names:
+                _write(h5py.h5d.open(file.id, name.encode()), slab if slab and slab.dataset == name else None, transfer)
+        file.close()
+
+
+def _write(dataset: Any, slab: Slab | None, transfer: Any = None) -> None:
+    """h5py's own indexing skips an empty write, for which the other ranks of a collective one would wait."""
+    values = np.ascontiguousarray(slab.values if slab else np.zeros(1), dataset.dtype)
+    in_memory, in_file = h5py.h5s.create_simple(values.shape), dataset.get_space()
+    if slab:
+        in_file.select_hyperslab(tuple(part.start for part in slab.place), values.shape)
+    else:
+        in_memory.select_none()
+        in_file.select_none()
+    dataset.write(in_memory, in_file, values, dxpl=transfer)
