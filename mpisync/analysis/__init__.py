@@ -1,0 +1,13 @@
+"""Statistics of results, each with its uncertainty and with the theory at N = ∞ beside it.
+
+Every function takes a path, a `Result` or a `Point`, or a list of them as one collection, and returns a `Report`.
+"""
+
+from mpisync.analysis.report import Report
+from mpisync.analysis.reports.bistability import bistability
+from mpisync.analysis.reports.escape import escape
+from mpisync.analysis.reports.growth import growth
+from mpisync.analysis.reports.hysteresis import hysteresis
+from mpisync.analysis.reports.summary import summary
+
+__all__ = ["Report", "bistability", "escape", "growth", "hysteresis", "summary"]

@@ -1,0 +1,47 @@
+"""What every estimator shares: a value with its error, and the complaint about too little data."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from mpisync.errors import InputError
+
+Array = NDArray[np.float64]
+# Part of a frames × replicas series: its first frame, its first replica and its values.
+Piece = tuple[int, int, Array]
+
+ONE_SIGMA = float(special.ndtr(1.0))
+# From this many on, the scatter between replicas is a better guide to the error than any model of the noise.
+MANY_REPLICAS = 8
+POOR_FIT = 0.01  # a fit less likely than this is not believed
+
+
+class TooLittleData(InputError):
+    """The message says what is missing."""
+
+
+class Estimate(NamedTuple):
+    """`value ± error` holds the truth 68% of the time. NaN stands for unknown."""
+
+    value: float = math.nan
+    error: float = math.nan
+
+
+def student_factor(degrees_of_freedom: float) -> float:
+    """Widens a standard error that was itself estimated from few numbers, so that it still covers 68%."""
+    return float(special.stdtrit(degrees_of_freedom, ONE_SIGMA))
+
+
+def mean_of_independent(values: Array) -> Estimate:
+    count = len(values)
+    if count < 2:
+        return Estimate(float(values[0])) if count else Estimate()
+    return Estimate(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(count) * student_factor(count - 1))
+
+
+def jackknife_error(leave_one_out: Array) -> float:
+    count = len(leave_one_out)
+    return float(leave_one_out.std()) * math.sqrt(count - 1) * student_factor(count - 1)

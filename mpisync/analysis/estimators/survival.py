@@ -1,0 +1,139 @@
+"""First-passage statistics when some replicas were never seen to escape.
+
+`times` holds each replica's escape, or the end of its observation where `escaped` is false.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, special
+
+from mpisync.analysis.estimators.common import POOR_FIT, Array, Estimate, TooLittleData
+
+Flags = NDArray[np.bool_]
+
+Z95 = float(special.ndtri(0.975))
+FEWEST_ESCAPES = 10  # for a rate or a mean time
+TAIL = 0.5  # larger fractions feel the ceiling at 1, and are not exponential in N
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Kaplan and Meier's estimate of the fraction that has escaped, just after each of `times`."""
+
+    times: Array
+    fraction: Array
+    trials: Array  # the number of fully observed replicas that would give the same error
+
+    def at(self, time: float) -> tuple[float, float]:
+        """The fraction and its trials."""
+        index = np.searchsorted(self.times, time, side="right") - 1
+        return float(self.fraction[index]), float(self.trials[index])
+
+
+def escape_curve(times: Array, escaped: Flags) -> Curve:
+    moments = np.unique(np.concatenate([[0.0], times]))
+    at_risk = len(times) - np.searchsorted(np.sort(times), moments)
+    events = np.bincount(np.searchsorted(moments, times[escaped]), minlength=len(moments))
+    remaining = np.cumprod(1 - events / at_risk)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        greenwood = np.cumsum(events / (at_risk * (at_risk - events)))
+        trials = (1 - remaining) / (remaining * greenwood)
+    known = at_risk - events + np.cumsum(events)  # for the fractions 0 and 1, where Greenwood's formula is 0/0
+    return Curve(moments, 1 - remaining, np.where(np.isfinite(trials), trials, known))
+
+
+def wilson_interval(fraction: Array | float, trials: Array | float, z: float = Z95) -> tuple[Array, Array]:
+    """Unlike ± a standard error, it stays within [0, 1] and has a width when no replica escaped, or all did."""
+    centre = fraction + z**2 / (2 * trials)
+    half = z * np.sqrt(fraction * (1 - fraction) / trials + z**2 / (4 * trials**2))
+    scale = 1 + z**2 / trials
+    return np.clip((centre - half) / scale, 0, fraction), np.clip((centre + half) / scale, fraction, 1)
+
+
+def median_time(curve: Curve) -> Estimate:
+    """Unknown until clearly more than half have escaped."""
+    low, high = wilson_interval(curve.fraction, curve.trials, z=1.0)
+    if low[-1] < 0.5:
+        return Estimate()
+    early, median, late = (curve.times[np.argmax(band >= 0.5)] for band in (high, curve.fraction, low))
+    return Estimate(float(median), float(late - early) / 2)
+
+
+def late_rate(times: Array, escaped: Flags) -> Estimate:
+    """Escapes per waiting replica and unit time, once the first quarter of them, and with it the delay, is over."""
+    events = np.sort(times[escaped])
+    if len(events) < FEWEST_ESCAPES:
+        return Estimate()
+    start = events[len(events) // 4]
+    count, waited = int((events > start).sum()), float(np.maximum(times - start, 0).sum())
+    return Estimate(count / waited, math.sqrt(count) / waited) if count else Estimate()
+
+
+def mean_time(times: Array, escaped: Flags) -> Estimate:
+    """Each replica that was still waiting is given the further time 1/rate, as if escape had no memory."""
+    if escaped.sum() < FEWEST_ESCAPES:
+        return Estimate()
+    if escaped.all():
+        return Estimate(float(times.mean()), float(times.std(ddof=1)) / math.sqrt(len(times)))
+    rate = late_rate(times, escaped).value
+    if math.isnan(rate):
+        return Estimate()
+    start = np.sort(times[escaped])[escaped.sum() // 4]
+    late = escaped & (times > start)
+    completed = times + ~escaped / rate
+    # How much each replica moves the mean, directly and through the rate.
+    influence = completed + (~escaped).sum() / late.sum() * (np.maximum(times - start, 0) - late / rate)
+    return Estimate(float(completed.mean()), float(influence.std(ddof=1)) / math.sqrt(len(times)))
+
+
+@dataclass(frozen=True)
+class Decay:
+    """fraction = prefactor × exp(−exponent × N) from `smallest` on."""
+
+    exponent: Estimate
+    prefactor: Estimate
+    smallest: float
+    p_value: float
+
+
+def fit_decay(sizes: Array, fractions: Array, trials: Array) -> Decay:
+    """Binomial maximum likelihood, so that sizes without any escape count. Small sizes go while they spoil the fit."""
+    used = sizes > sizes[fractions > TAIL].max(initial=0)
+    if len(np.unique(sizes[used & (fractions > 0)])) < 2 or len(np.unique(sizes[used])) < 3:
+        raise TooLittleData(
+            f"the exponent needs three values of n with an escaped fraction of at most {TAIL}, two of them above 0; "
+            "scan other n, or add replicas"
+        )
+    while True:
+        fit = _fit_exponential(sizes[used], fractions[used], trials[used])
+        used &= sizes > fit.smallest
+        if fit.p_value >= POOR_FIT or len(np.unique(sizes[used & (fractions > 0)])) < 3:
+            return fit
+
+
+def _fit_exponential(sizes: Array, fractions: Array, trials: Array) -> Decay:
+    ends = np.array([sizes.min(), sizes.max()])
+    span = ends[1] - ends[0]
+    design = np.stack([ends[1] - sizes, sizes - ends[0]], axis=1) / span  # the unknowns are ln p at the two ends
+
+    def deviance(logs: Array) -> float:
+        p = np.exp(design @ logs)
+        return float(2 * trials @ (special.rel_entr(fractions, p) + special.rel_entr(1 - fractions, 1 - p)))
+
+    guess = np.full(2, math.log(np.average(fractions, weights=trials)))
+    best = optimize.minimize(
+        deviance, guess, method="Nelder-Mead", bounds=[(-200, -1e-9)] * 2, options={"xatol": 1e-8, "maxiter": 2000}
+    )
+    p = np.exp(design @ best.x)
+    covariance = np.linalg.inv(design.T * (trials * p / (1 - p)) @ design)
+    exponent, intercept = (
+        Estimate(float(row @ best.x), math.sqrt(row @ covariance @ row))
+        for row in (np.array([1, -1]) / span, np.array([ends[1], -ends[0]]) / span)
+    )
+    with np.errstate(over="ignore"):
+        prefactor = float(np.exp(intercept.value))
+    p_value = float(special.chdtrc(len(sizes) - 2, max(best.fun, 0)))
+    return Decay(exponent, Estimate(prefactor, prefactor * intercept.error), float(ends[0]), p_value)

@@ -1,0 +1,160 @@
+"""Two states of r: their peaks, the time spent in each, and where they weigh the same."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mpisync.analysis.estimators.common import (
+    MANY_REPLICAS,
+    POOR_FIT,
+    Array,
+    Estimate,
+    Piece,
+    TooLittleData,
+    jackknife_error,
+    student_factor,
+)
+
+BATCHES = 16
+FEWEST_EXITS = 3  # from each state
+
+
+def batch_histograms(pieces: Iterable[Piece], frames: int, replicas: int, bins: int) -> Array:
+    """Counts of r over [0, 1] in independent batches, of replicas if there are many, else of time: batches × bins."""
+    batches = min(replicas, BATCHES) if replicas >= MANY_REPLICAS else BATCHES
+    counts = np.zeros(batches * bins)
+    for frame, replica, r in pieces:
+        if replicas >= MANY_REPLICAS:
+            batch = np.arange(replica, replica + r.shape[1])[None, :] % batches
+        else:
+            batch = np.arange(frame, frame + len(r))[:, None] * batches // frames
+        cell = batch * bins + np.minimum((r * bins).astype(int), bins - 1)
+        counts += np.bincount(cell.ravel(), minlength=len(counts))
+    return counts.reshape(batches, bins)
+
+
+def density(counts: Array) -> tuple[Array, Array]:
+    """P(r) in each bin, and its error."""
+    bins, total = counts.shape[1], counts.sum()
+    without = (counts.sum(axis=0) - counts) / (total - counts.sum(axis=1, keepdims=True))
+    return counts.sum(axis=0) / total * bins, np.array([jackknife_error(column) for column in without.T]) * bins
+
+
+def bin_centres(bins: int) -> Array:
+    return (np.arange(bins) + 0.5) / bins
+
+
+def free_energy(p: Array, p_error: Array, n: float) -> tuple[Array, Array]:
+    """−ln[P(r)/r]/N above its minimum. P/r is the density in the plane, where the incoherent state lies at r = 0."""
+    visited = np.where(p > 0, p, np.nan)
+    energy = -np.log(visited / bin_centres(len(p))) / n
+    return energy - np.nanmin(energy), p_error / visited / n
+
+
+def two_peaks(p: Array, p_error: Array) -> tuple[int, int, int] | None:
+    """The bins of the lower peak, the valley and the upper peak, if the valley is three errors deep."""
+    best, found = 0.0, None
+    for valley in range(1, len(p) - 1):
+        lower, upper = int(p[:valley].argmax()), valley + 1 + int(p[valley + 1 :].argmax())
+        smaller = min(lower, upper, key=lambda peak: p[peak])
+        depth = p[smaller] - p[valley]
+        if depth > max(best, 3 * math.hypot(p_error[smaller], p_error[valley]), 0.2 * p[smaller]):
+            best, found = depth, (lower, valley, upper)
+    if found is None:
+        return None
+    lower, valley, upper = found
+    floor = lower + np.flatnonzero(p[lower:upper] == p[valley])  # several bins, if none was ever visited
+    return lower, int(floor[len(floor) // 2]), upper
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Records spent in each state, and exits from it: 2 × replicas, the incoherent state first."""
+
+    records: Array
+    exits: Array
+
+    @property
+    def enough(self) -> bool:
+        return bool(self.exits.sum(axis=1).min() >= FEWEST_EXITS)
+
+    def dwell(self, state: int) -> Estimate:
+        """Time in the state over exits from it, in records. Visits cut short by the end of the run count rightly."""
+        exits = self.exits[state].sum()
+        if exits < FEWEST_EXITS:
+            return Estimate()
+        mean = float(self.records[state].sum() / exits)
+        return Estimate(mean, mean * _log_ratio_error(self.records[state], self.exits[state], 1 / exits))
+
+    def log_odds(self) -> Estimate:
+        """ln(time synchronized / time incoherent)."""
+        if not self.enough:
+            return Estimate()
+        incoherent, synchronized = self.records
+        variance = float((1 / self.exits.sum(axis=1)).sum())
+        return Estimate(
+            math.log(synchronized.sum() / incoherent.sum()), _log_ratio_error(synchronized, incoherent, variance)
+        )
+
+    def synchronized_fraction(self) -> Estimate:
+        odds = self.log_odds()
+        fraction = float(special.expit(odds.value))
+        return Estimate(fraction, fraction * (1 - fraction) * odds.error)
+
+
+def count_visits(pieces: Iterable[Piece], replicas: int, below: float, above: float) -> Visits:
+    """A replica changes state only when it arrives below `below` or above `above`, so that jitter does not count."""
+    records, exits = np.zeros((2, replicas)), np.zeros((2, replicas))
+    current = np.full(replicas, -1)  # in neither state so far
+    for _, first, r in pieces:
+        columns = slice(first, first + r.shape[1])
+        marks = np.vstack([current[columns], np.where(r > above, 1, np.where(r < below, 0, -1))])
+        latest = np.maximum.accumulate(np.where(marks >= 0, np.arange(len(marks))[:, None], 0), axis=0)
+        states = np.take_along_axis(marks, latest, axis=0)
+        for state in (0, 1):
+            records[state, columns] += (states[:-1] == state).sum(axis=0)
+            exits[state, columns] += ((states[:-1] == state) & (states[1:] != state)).sum(axis=0)
+        current[columns] = states[-1]
+    return Visits(records, exits)
+
+
+def _log_ratio_error(top: Array, bottom: Array, poisson_variance: float) -> float:
+    """That of memoryless switching, or the scatter between replicas if larger, as when their frequencies differ."""
+    count = len(top)
+    if count < 2:
+        return math.sqrt(poisson_variance)
+    shares = top / top.sum() - bottom / bottom.sum()
+    scatter = math.sqrt(shares @ shares * count / (count - 1)) * student_factor(count - 1)
+    return max(math.sqrt(poisson_variance), scatter)
+
+
+def coexistence_point(sigmas: Array, log_odds: list[Estimate]) -> Estimate:
+    """Where the log odds pass zero, from a parabola through all that are known.
+
+    Interpolating at the first change of sign would pick out a fluctuation whenever the scan is finer than its noise.
+    """
+    points = np.array([(sigma, *odds) for sigma, odds in zip(sigmas, log_odds, strict=True)])
+    sigma, odds, error = points[np.isfinite(points[:, 1])].T
+    if not sigma[odds >= 0].min(initial=math.inf) < sigma[odds < 0].max(initial=-math.inf):
+        raise TooLittleData(
+            f"σ_c needs a value of σ on either side of it with at least {FEWEST_EXITS} switches each way; "
+            "widen or refine the scan, or run longer"
+        )
+    first, span, terms = sigma.min(), np.ptp(sigma), min(3, len(np.unique(sigma)))
+    design = np.vander((sigma - first) / span, terms) / error[:, None]
+    covariance = np.linalg.inv(design.T @ design)
+    curve = covariance @ design.T @ (odds / error)
+    misfit, freedom = float(((design @ curve - odds / error) ** 2).sum()), len(sigma) - terms
+    if freedom and special.chdtrc(freedom, misfit) < POOR_FIT:
+        covariance *= misfit / freedom
+    for zero in np.roots(curve):
+        slope = np.polyval(np.polyder(curve), zero.real)
+        if zero.imag == 0 and slope < 0:
+            powers = np.vander([zero.real], terms)[0]
+            uncertainty = math.sqrt(powers @ covariance @ powers) / -slope
+            if uncertainty < 0.5 and -uncertainty < zero.real < 1 + uncertainty:
+                return Estimate(float(first + span * zero.real), float(span * uncertainty))
+    raise TooLittleData("the weights of the two states change too little over the scan; widen it, or run longer")

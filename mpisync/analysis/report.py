@@ -1,0 +1,138 @@
+"""What an analysis returns, and its forms as text, JSON and CSV."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpisync.analysis.estimators.common import Estimate, TooLittleData
+from mpisync.analysis.expected import Expected
+from mpisync.analysis.runs import Row, Run, describe, printable
+from mpisync.analysis.text import format_table
+from mpisync.errors import InputError, warn
+
+# Too long to read on a terminal, so shown only when asked for.
+CURVES = ("distribution", "curves")
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """Tables of results, each a list of rows that map the same column names to plain values.
+
+    Beside a column `x` stand `x_error`, its 68% half-width, and `x_theory`, its value at N = ∞. What is not known is
+    None, and `notes` say why. `pandas.DataFrame(report.tables[name])` takes a table as it is.
+    """
+
+    analysis: str
+    partial: bool
+    notes: list[str]
+    tables: dict[str, list[Row]]
+
+    def to_text(self, table: str | None = None) -> str:
+        """One table, or all but the long curves."""
+        names = [self._known(table)] if table else [name for name in self.tables if name not in CURVES]
+        mark = " (partial result)" if self.partial else ""
+        return "\n\n".join(
+            format_table(f"{self.analysis}: {name}{mark}", self.tables[name])
+            for name in names
+            if table or self.tables[name]
+        )
+
+    def to_json(self, table: str | None = None) -> str:
+        tables = {table: self.tables[self._known(table)]} if table else self.tables
+        content = {"analysis": self.analysis, "partial": self.partial, "notes": self.notes, "tables": tables}
+        return json.dumps(content, indent=2, allow_nan=False)
+
+    def to_csv(self, table: str | None = None) -> str:
+        """One table, by default the first."""
+        rows = self.tables[self._known(table or next(iter(self.tables)))]
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerows([list(row) for row in rows[:1]] + [[_cell(value) for value in row.values()] for row in rows])
+        return text.getvalue()
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _known(self, table: str) -> str:
+        if table not in self.tables:
+            raise InputError(f"{self.analysis} has no table {table!r}; choose from {', '.join(self.tables)}")
+        return table
+
+
+class Draft:
+    """A report being filled. A point with too little data becomes a note, unless no point has enough."""
+
+    def __init__(self, analysis: str, runs: Sequence[Run], *tables: str) -> None:
+        self.analysis = analysis
+        self.tables: dict[str, list[Row]] = {name: [] for name in tables}
+        self.notes = partial_notes(runs)
+        self.partial = bool(self.notes)
+        self._failures: list[str] = []
+
+    def add(self, table: str, parameters: Row, partial: bool, **columns: Any) -> None:
+        row = parameters | {"partial": partial}
+        for name, value in columns.items():
+            row |= {name: value.value, f"{name}_error": value.error} if isinstance(value, Estimate) else {name: value}
+        self.tables[table].append({name: _plain(value) for name, value in row.items()})
+
+    def note(self, subject: Run | str | None, message: str) -> None:
+        name = name_of(subject) if isinstance(subject, Run) else subject
+        if (text := f"{name}: {message}" if name else message) not in self.notes:
+            self.notes.append(text)
+
+    def expected(self, run: Run, enabled: bool) -> Expected:
+        return Expected(run, lambda reason: self.note(run, reason), enabled)
+
+    @contextmanager
+    def attempt(self, subject: Run | str) -> Iterator[None]:
+        try:
+            yield
+        except TooLittleData as error:
+            self.note(subject, str(error))
+            self._failures.append(self.notes[-1])
+
+    def finish(self) -> Report:
+        if not any(self.tables.values()):
+            more = [f"and {len(self._failures) - 3} more"] if len(self._failures) > 3 else []
+            raise TooLittleData("\n".join(self._failures[:3] + more + (self.notes[:1] if self.partial else [])))
+        for note in self.notes:
+            warn(note)
+        return Report(self.analysis, self.partial, self.notes, self.tables)
+
+
+def partial_notes(runs: Sequence[Run]) -> list[str]:
+    files = dict.fromkeys(printable(str(run.point.path)) for run in runs if run.partial)
+    return [f"{file} is partial: its run is still going or was cut short" for file in files]
+
+
+def name_of(run: Run) -> str:
+    scanned = describe(run.point.parameters, run.point.parameters)
+    return printable(str(run.point.path)) + (f" ({scanned})" if scanned else "")
+
+
+def check_option(name: str, value: float | None, low: float, high: float = math.inf) -> None:
+    if value is not None and not low <= value < high:
+        limit = f" and below {high:g}" if high < math.inf else ""
+        raise InputError(f"{name} must be a finite number, at least {low:g}{limit}, not {value}")
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic | np.ndarray) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, str):
+        return value
+    # A spreadsheet runs a cell that starts like a formula; in some locales it also starts a cell after a semicolon.
+    parts = printable(value).split(";")
+    return ";".join("'" + part if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part for part in parts)

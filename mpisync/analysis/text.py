@@ -1,0 +1,58 @@
+"""Tables for a terminal."""
+
+import math
+from typing import Any
+
+from mpisync.analysis.runs import PARAMETERS, Row, describe, printable
+
+WIDTH = 120
+
+
+def format_table(title: str, rows: list[Row]) -> str:
+    """Parameters that all rows share go under the title. A table too wide for the page is turned on its side."""
+    if not rows:
+        return f"{title}\n(empty)"
+    shared = [key for key in PARAMETERS if all(row[key] == rows[0][key] for row in rows)]
+    hidden = {*shared, *([] if any(row["partial"] for row in rows) else ["partial"])}
+    columns = [
+        [key, *(_cell(row, key) for row in rows)]
+        for key in rows[0]
+        if key not in hidden and not key.endswith("_error") and any(row[key] is not None for row in rows)
+    ]
+    lines = _aligned(columns)
+    if len(rows) == 1 or max(map(len, lines), default=0) > WIDTH:
+        names, *records = map(list, zip(*columns, strict=True))
+        widest = max(len(cell) for record in records for cell in record) + 2
+        count = max(1, (WIDTH - max(map(len, names))) // widest)
+        blocks = [_aligned([names, *records[start : start + count]]) for start in range(0, len(records), count)]
+        lines = ["\n\n".join("\n".join(block) for block in blocks)]
+    return "\n".join([title, describe(rows[0], shared), "", *lines])
+
+
+def with_error(value: float, error: float) -> str:
+    """The error to two digits, and the value to the same place."""
+    if error <= 1e-12 * abs(value):
+        return f"{value:.10g} ± {error:.1g}"
+    size = math.floor(math.log10(max(abs(value), error)))
+    exponent = size if not -4 < size < 6 else 0
+    decimals = max(0, 1 - math.floor(math.log10(error)) + exponent)
+    text = f"{value / 10.0**exponent:.{decimals}f} ± {error / 10.0**exponent:.{decimals}f}"
+    return f"({text})e{exponent}" if exponent else text
+
+
+def _cell(row: Row, key: str) -> str:
+    value: Any = row[key]
+    if value is None:
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if f"{key}_error" in row:
+        error = row[f"{key}_error"]
+        return f"{value:.3g} ± ?" if error is None else with_error(value, error)
+    return f"{value:.6g}" if isinstance(value, float) else printable(str(value))
+
+
+def _aligned(columns: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in columns]
+    padded = [[cell.ljust(width) for cell in column] for column, width in zip(columns, widths, strict=True)]
+    return ["  ".join(line).rstrip() for line in zip(*padded, strict=True)]

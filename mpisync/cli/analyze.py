@@ -1,0 +1,76 @@
+"""`mpisync analyze`: statistics of results as a table, JSON or CSV."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mpisync.errors import InputError
+from mpisync.launcher import launched_rank
+
+Decorator = Callable[[Any], Any]
+
+THEORY = click.option("--theory/--no-theory", default=True, help="Compute the values at N = ∞ (the default).")
+
+
+@click.group(name="analyze")
+def command() -> None:
+    """Measure results, with uncertainties and the theory beside them. Several files act as one collection."""
+
+
+def _discard(default: str) -> Decorator:
+    return click.option(
+        "--discard", type=float, metavar="TIME", help=f"Leave out earlier records. [default: {default}]"
+    )
+
+
+def _threshold(default: str) -> Decorator:
+    return click.option("--threshold", type=float, metavar="R", help=f"The r between the states. [default: {default}]")
+
+
+def _add_analysis(name: str, description: str, *options: Decorator) -> None:
+    def analyze(results: tuple[Path, ...], as_json: bool, as_csv: bool, table: str | None, **choices: Any) -> None:
+        if as_json and as_csv:
+            raise InputError("choose one of --json and --csv")
+        if launched_rank() != 0:
+            return
+        from mpisync import analysis
+
+        report = getattr(analysis, name)(results, **choices)
+        form = report.to_json if as_json else report.to_csv if as_csv else report.to_text
+        click.echo(form(table), nl=not as_csv)
+
+    common = (
+        click.option("--table", metavar="NAME", help="Print only this table."),
+        click.option("--json", "as_json", is_flag=True, help="Print JSON."),
+        click.option("--csv", "as_csv", is_flag=True, help="Print one table as CSV, by default the first."),
+        click.argument("results", nargs=-1, required=True, type=click.Path(path_type=Path), metavar="OUT.h5..."),
+    )
+    for decorate in reversed((*options, *common)):
+        analyze = decorate(analyze)
+    command.command(name, help=description)(analyze)
+
+
+_add_analysis(
+    "summary",
+    "Stationary means, susceptibility and Binder cumulant.\n\nTable: means.",
+    _discard("the first half"),
+    THEORY,
+)
+_add_analysis("hysteresis", "Branches, thresholds and area of a sweep's loop.\n\nTables: loop, branches.", THEORY)
+_add_analysis("growth", "The growth rate of r out of the incoherent state.\n\nTable: rates.", THEORY)
+_add_analysis(
+    "bistability",
+    "P(r), free energy, dwell times and coexistence point.\n\nTables: states, coexistence, distribution.",
+    _discard("the first tenth"),
+    _threshold("the valley of P(r)"),
+    click.option("--bins", type=int, default=50, show_default=True, help="Of P(r), between 0 and 1."),
+    THEORY,
+)
+_add_analysis(
+    "escape",
+    "Escaped fractions, passage times and their decay with N.\n\nTables: fractions, decay, curves.",
+    _threshold("run.stop_above, or 0.4"),
+    click.option("--time", type=float, metavar="TIME", help="Count escapes up to this time. [default: run.time]"),
+)

@@ -1,0 +1,51 @@
+"""`mpisync plot`: a figure of results, or of the theory."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mpisync.errors import InputError
+from mpisync.launcher import launched_rank
+
+RESULT_KINDS = ("series", "means", "hysteresis", "phase-diagram", "growth", "bistability", "escape", "phase-space")
+THEORY_KINDS = ("branch", "growth-rate", "noiseless-threshold", "nyquist", "phase-diagram")
+DISTRIBUTIONS = ("gaussian", "lorentzian", "uniform", "bimodal")
+MODEL_OPTIONS = ("inertia", "temperature", "sigma", "distribution", "width")
+
+
+@click.command(name="plot")
+@click.argument("results", nargs=-1, type=click.Path(path_type=Path), metavar="[OUT.h5]...")
+@click.option("-o", "--output", required=True, type=click.Path(path_type=Path), help="A .png, .pdf or .svg file.")
+@click.option("--kind", type=click.Choice(RESULT_KINDS), help="By default it follows from the results.")
+@click.option("--no-theory", is_flag=True, default=None, help="Leave out the curves at N = ∞.")
+@click.option("--time", type=float, help="phase-space: the state nearest to this time. escape: count up to it.")
+@click.option("--replica", type=int, help="phase-space: which replica, from 0.")
+@click.option("--threshold", type=float, help="bistability, escape: the r between the states.")
+@click.option("--discard", type=float, help="bistability, means: leave out records before this time.")
+@click.option("--theory", "theory_kind", type=click.Choice(THEORY_KINDS), help="Draw the theory, without results.")
+@click.option("-m", "--inertia", type=float, multiple=True, help="For --theory; may be repeated.")
+@click.option("-T", "--temperature", type=float, multiple=True, help="For --theory; may be repeated.")
+@click.option("--sigma", type=float, multiple=True, help="For --theory nyquist; may be repeated.")
+@click.option("--distribution", type=click.Choice(DISTRIBUTIONS, case_sensitive=False), help="For --theory.")
+@click.option("--width", type=float, help="For --theory: the width of each bimodal peak.")
+def command(results: tuple[Path, ...], output: Path, theory_kind: str | None, **options: Any) -> None:
+    """Draw results with the theory over them, or the theory alone. Several files act as one collection."""
+    if bool(results) == bool(theory_kind):
+        raise InputError("give either result files or --theory")
+    given = {name: value for name, value in options.items() if value not in (None, ())}
+    for name in given:
+        if (name in MODEL_OPTIONS) != bool(theory_kind):
+            raise InputError(f"--{name.replace('_', '-')} is for {'result files' if theory_kind else '--theory'} only")
+    if "width" in given and given.get("distribution") != "bimodal":
+        raise InputError("--width is for --distribution bimodal only")
+    if launched_rank() != 0:
+        return
+    from mpisync import plots, theory
+
+    if theory_kind is None:
+        plots.plot(results, output, theory=not given.pop("no_theory", False), **given)
+        return
+    if "width" in given:
+        given["distribution"] = theory.Bimodal(given.pop("width"))
+    plots.plot_theory(theory_kind, output, **given)

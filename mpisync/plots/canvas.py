@@ -1,0 +1,109 @@
+"""The look that all figures share, and saving them."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from mpisync.analysis.runs import printable
+from mpisync.errors import InputError
+from mpisync.storage.files import drafting, publish
+
+Output = str | os.PathLike[str] | None
+
+# No date is written, so that the same result gives the same file.
+METADATA: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+# Okabe and Ito's palette, which colour-blind readers can tell apart; its yellow is too pale for lines.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+THEORY = "black"
+PANEL = (4.6, 3.7)  # inches
+MOST_LEGEND_ENTRIES = 14
+STYLE: dict[Any, Any] = {
+    "text.usetex": False,
+    "text.parse_math": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": "medium",
+    "figure.titlesize": "medium",
+    "legend.fontsize": "small",
+    "legend.edgecolor": "none",
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4.5,
+    "savefig.dpi": 130,
+    "svg.hashsalt": "mpisync",
+}
+
+
+@contextmanager
+def drawing(output: Output) -> Iterator[Figure]:
+    """A figure that is saved at the end. A bad `output` is refused before any work."""
+    path = None if output is None else _checked(Path(output))
+    with matplotlib.rc_context(STYLE):
+        figure = Figure(layout="constrained")
+        yield figure
+        if path is not None:
+            _save(figure, path)
+
+
+def panels(figure: Figure, count: int, columns: int = 3) -> list[Axes]:
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    width, height = np.multiply(PANEL, 1.3 if count == 1 else 1)
+    figure.set_size_inches(width * columns, height * rows)
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def colours(count: int) -> list[Any]:
+    if count <= len(PALETTE):
+        return list(PALETTE[:count])
+    return [tuple(colour) for colour in matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))]
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read $…$ as a formula, and hide a label that starts with an underscore."""
+    text = printable(text).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def key(label: str, colour: Any = THEORY, **style: Any) -> Line2D:
+    """A legend entry that explains a style shared by several curves."""
+    return Line2D([], [], color=colour, label=label, **style)
+
+
+def legend(axes: Axes, *keys: Line2D, **options: Any) -> None:
+    labelled = list({label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}.items())
+    if len(labelled) > MOST_LEGEND_ENTRIES:  # the colours run in order, so a selection explains the rest
+        labelled = [labelled[index] for index in np.linspace(0, len(labelled) - 1, 8).astype(int)]
+    labelled += [(str(each.get_label()), each) for each in keys]
+    if labelled:
+        axes.legend([handle for _, handle in labelled], [label for label, _ in labelled], **options)
+
+
+def _checked(path: Path) -> Path:
+    if path.suffix[1:].lower() not in METADATA:
+        raise InputError(f"the figure {path} must end in .png, .pdf or .svg")
+    if not os.path.isdir(path.parent):
+        raise InputError(f"the folder {path.parent} does not exist; create it, or choose another output")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(f"the output {path} is not a regular file")
+    return path
+
+
+def _save(figure: Figure, path: Path) -> None:
+    suffix, content = path.suffix[1:].lower(), io.BytesIO()
+    figure.savefig(content, format=suffix, metadata=METADATA[suffix])
+    draft = path.with_name(f".figure.{os.getpid()}.draft")
+    try:
+        with drafting(draft):
+            draft.write_bytes(content.getvalue())
+            publish(draft, path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; choose another output") from None

@@ -1,0 +1,71 @@
+"""The runs that a figure shows, with their labels, colours and rows in a report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mpisync.analysis.estimators.common import Array
+from mpisync.analysis.expected import Expected
+from mpisync.analysis.report import name_of
+from mpisync.analysis.runs import SYMBOLS, Row, Run, describe, distinguishing, shared_parameters
+from mpisync.errors import warn
+from mpisync.plots.canvas import colours, literal
+from mpisync.storage.result import Point
+
+AXIS_NAMES = {
+    "n": "oscillators N",
+    "inertia": "inertia m",
+    "temperature": "temperature T",
+    "sigma": "frequency spread σ",
+    "coupling": "coupling K",
+    "friction": "friction γ",
+    "frequency_seed": "seed of the frequencies",
+    "dt": "step dt",
+}
+R_AXIS = "order parameter r"
+
+
+@dataclass(frozen=True)
+class Collection:
+    runs: Sequence[Run]
+    theory: bool
+
+    @property
+    def points(self) -> list[Point]:
+        return [run.point for run in self.runs]
+
+    @cached_property
+    def varied(self) -> list[str]:
+        return distinguishing(self.runs)
+
+    @cached_property
+    def colours(self) -> list[Any]:
+        return colours(len(self.runs))
+
+    def label(self, run: Run, *without: str) -> str:
+        text = describe(run.parameters, [key for key in self.varied if key not in without])
+        return literal(", ".join(filter(None, ["N = ∞" if run.is_theory else "", text])))
+
+    def title(self) -> str:
+        shared = shared_parameters(self.runs)
+        text = describe(shared, [*SYMBOLS, "frequencies"]) + (" frequencies" if _is_drawn(shared) else "")
+        return literal(text + (" (partial result)" if any(run.partial for run in self.runs) else ""))
+
+    def expected(self, run: Run) -> Expected:
+        return Expected(run, lambda reason: warn(f"{name_of(run)}: {reason}"), self.theory)
+
+
+def rows_of(parameters: Row, table: list[Row]) -> list[Row]:
+    return [row for row in table if parameters.items() <= row.items()]
+
+
+def column(rows: Sequence[Row], name: str) -> Array:
+    """With NaN for what is not known."""
+    return np.array([row[name] for row in rows], dtype=float)
+
+
+def _is_drawn(shared: Row) -> bool:
+    return shared["frequencies"] in ("gaussian", "lorentzian", "uniform", "bimodal")

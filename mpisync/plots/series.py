@@ -1,0 +1,138 @@
+"""r against time, its growth, and its stationary mean against a parameter."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mpisync import analysis
+from mpisync.analysis.estimators.common import Array, TooLittleData
+from mpisync.analysis.runs import Run, families
+from mpisync.errors import InputError
+from mpisync.plots.canvas import THEORY, colours, key, legend, panels
+from mpisync.plots.collection import AXIS_NAMES, R_AXIS, Collection, column, rows_of
+
+MOST_REPLICAS = 20
+MOST_BUCKETS = 1500  # more than a panel has pixels
+NUMERIC = tuple(AXIS_NAMES)
+
+
+def traces(run: Run, replicas: int = MOST_REPLICAS, frames: int | None = None) -> tuple[Array, Array]:
+    """Time and r of the first replicas. A long series is thinned to its extremes, which draws the same picture."""
+    frames, replicas = min(frames or len(run.time), len(run.time)), min(replicas, run.replicas)
+    size = -(-frames // MOST_BUCKETS)
+    if size <= 2:
+        return run.time[:frames], run.point.read("r", np.s_[:frames, :replicas])
+    extremes = np.full((-(-frames // size), 2, replicas), np.nan)
+    for frame, first, r in run.pieces("r", range(frames), np.arange(replicas)):
+        bucket = np.arange(frame, frame + len(r)) // size
+        starts = np.flatnonzero(np.diff(bucket, prepend=-1))
+        for side, extreme in enumerate((np.fmin, np.fmax)):
+            place = np.s_[bucket[starts], side, first : first + r.shape[1]]
+            extremes[place] = extreme(extremes[place], extreme.reduceat(r, starts))
+    return np.repeat(run.time[:frames:size], 2), extremes.reshape(-1, replicas)
+
+
+def draw_traces(axes: Axes, time: Array, r: Array, colour: Any, label: str) -> None:
+    thin: dict[str, Any] = {"linewidth": 0.7, "alpha": 0.7} if r.shape[1] > 1 or len(time) > MOST_BUCKETS else {}
+    axes.plot(time, r, color=colour, marker="o" if len(time) == 1 else "", **thin)[0].set_label(label)
+    axes.set(xlabel="time t", ylabel=R_AXIS)
+
+
+def draw_series(figure: Figure, shown: Collection) -> None:
+    """With a second, logarithmic panel if r rises from near zero."""
+    curves = [traces(run) for run in shown.runs]
+    if not any(np.isfinite(r).any() for _, r in curves):
+        raise TooLittleData("the result is partial and has no records yet; plot it again later")
+    rises = [bool(0 < r[0, 0] < 0.02 and np.nanmax(r) > 20 * r[0, 0]) for _, r in curves]
+    linear, *logarithmic = panels(figure, 2 if any(rises) else 1)
+    for run, (time, r), colour, rising in zip(shown.runs, curves, shown.colours, rises, strict=True):
+        label = shown.label(run) or "simulation"
+        label += f" ({MOST_REPLICAS} of {run.replicas} replicas)" if run.replicas > MOST_REPLICAS else ""
+        for axes in (linear, *logarithmic):
+            draw_traces(axes, time, r, colour, label)
+        if run.settings.sweep:
+            continue
+        expected, ink = shown.expected(run), THEORY if len(shown.runs) == 1 else colour
+        if (upper := expected.synchronized_r(run.model())) > 0:
+            linear.axhline(upper, color=ink, linestyle="--", linewidth=1, label="synchronized state at N = ∞")
+        if rising and (rate := expected.root(run.model()).real) > 0:
+            middle = math.sqrt(r[0, 0] * np.nanmax(r))
+            _draw_slope(logarithmic[0], time, r, rate, middle / 5, middle * 5, ink)
+    linear.set_ylim(0, 1)
+    legend(linear, loc="best")
+    for axes in logarithmic:
+        axes.set_yscale("log")
+        legend(axes, loc="lower right")
+
+
+def _draw_slope(axes: Axes, time: Array, r: Array, rate: float, low: float, high: float, colour: Any) -> None:
+    """e^{λt} from `low` to `high`, placed where the first replica is halfway."""
+    ends = np.array([low, high])
+    middle = math.sqrt(low * high)
+    if (passed := r[:, 0] >= middle).any():
+        index = passed.argmax()
+        times = time[index] + np.log(ends / r[index, 0]) / rate
+        axes.plot(times, ends, color=colour, linestyle="--", zorder=3, label="growth rate at N = ∞")
+
+
+def draw_growth(figure: Figure, shown: Collection) -> None:
+    rates = analysis.growth(shown.points, theory=shown.theory).tables["rates"]
+    along_sigma = "sigma" in shown.varied
+    rise, *others = panels(figure, 1 + along_sigma)
+    for run, colour in zip(shown.runs, shown.colours, strict=True):
+        time, r = traces(run)
+        draw_traces(rise, time, r, colour, shown.label(run) or "simulation")
+        for row in rows_of(run.parameters, rates):
+            if (row["growth_rate_theory"] or 0) > 0:
+                _draw_slope(rise, time, r, row["growth_rate_theory"], row["r_low"], row["r_high"], THEORY)
+    rise.set_yscale("log")
+    legend(rise, loc="lower right")
+    for axes in others:
+        groups = families(shown.runs, "sigma")
+        for family, colour in zip(groups, colours(len(groups)), strict=True):
+            rows = [row for run in family for row in rows_of(run.parameters, rates)]
+            label = shown.label(family[0], "sigma") or "fitted"
+            sigmas, fitted, errors = (column(rows, name) for name in ("sigma", "growth_rate", "growth_rate_error"))
+            axes.errorbar(sigmas, fitted, errors, fmt="o", color=colour, label=label)
+            _draw_rate_curve(axes, shown, family, THEORY if len(groups) == 1 else colour)
+        axes.axhline(0, color="gray", linewidth=0.5)
+        axes.set(xlabel=AXIS_NAMES["sigma"], ylabel="growth rate λ")
+        legend(axes)
+
+
+def _draw_rate_curve(axes: Axes, shown: Collection, family: list[Run], colour: Any) -> None:
+    run = family[0]
+    if run.settings.sweep or not shown.theory:
+        return
+    expected = shown.expected(run)
+    threshold = expected.threshold("sigma_inc")
+    largest = max(each.parameters["sigma"] or 0 for each in family)
+    sigmas = np.linspace(0, max(largest, threshold) if math.isfinite(threshold) else largest, 41)
+    curve = [expected.root(run.model_with("sigma", sigma)).real for sigma in sigmas.tolist()]
+    axes.plot(sigmas, curve, color=colour, linestyle="--", label="N = ∞")
+
+
+def draw_means(figure: Figure, shown: Collection, discard: float | None = None) -> None:
+    along = next((name for name in ("sigma", "temperature", *NUMERIC) if name in shown.varied), None)
+    if along is None:
+        raise InputError("a figure of means needs a scan, or several results that differ in a parameter")
+    means = analysis.summary(shown.points, discard=discard, theory=shown.theory).tables["means"]
+    groups = families(shown.runs, along)
+    names = {"r": R_AXIS, "susceptibility": "susceptibility χ", "binder": "Binder cumulant"}
+    for axes, (name, axis_name) in zip(panels(figure, 3), names.items(), strict=True):
+        for family, colour in zip(groups, colours(len(groups)), strict=True):
+            rows = [row for run in family for row in rows_of(run.parameters, means) if row[along] is not None]
+            rows.sort(key=lambda row: row[along])
+            x, y = column(rows, along), column(rows, name)
+            label = shown.label(family[0], along) or "simulation"
+            axes.errorbar(x, y, column(rows, f"{name}_error"), fmt="o", color=colour, label=label)
+            unsettled = np.array([not row["settled"] for row in rows], dtype=bool)
+            axes.plot(x[unsettled], y[unsettled], "o", color=colour, markerfacecolor="white", zorder=3)
+            if name == "r" and shown.theory:
+                axes.plot(x, column(rows, "r_theory"), "x--", color=THEORY, linewidth=0.8, label="N = ∞")
+        axes.set(xlabel=AXIS_NAMES[along], ylabel=axis_name)
+    hollow = key("not settled", marker="o", markerfacecolor="white", linestyle="")
+    legend(figure.axes[0], *([] if all(row["settled"] for row in means) else [hollow]))

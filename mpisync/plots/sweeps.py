@@ -1,0 +1,73 @@
+"""Hysteresis loops."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mpisync import analysis
+from mpisync.analysis.estimators.common import Array
+from mpisync.analysis.runs import Row, Run
+from mpisync.errors import InputError
+from mpisync.plots.canvas import PALETTE, THEORY, key, legend, panels
+from mpisync.plots.collection import AXIS_NAMES, R_AXIS, Collection, column, rows_of
+
+MOST_PANELS = 36
+
+
+def draw_hysteresis(figure: Figure, shown: Collection) -> None:
+    """A panel for each sweep, because loops laid over each other cannot be read."""
+    if len(shown.runs) > MOST_PANELS:
+        raise InputError(
+            f"{len(shown.runs)} loops do not fit in one figure, which takes {MOST_PANELS}; "
+            "draw the kind phase-diagram, or pass some of the result's points from Python"
+        )
+    tables = analysis.hysteresis(shown.points, theory=shown.theory).tables
+    runs = [run for run in shown.runs if rows_of(run.parameters, tables["loop"])]
+    for axes, run in zip(panels(figure, len(runs), 2 if len(runs) == 4 else 3), runs, strict=True):
+        loop, stages = rows_of(run.parameters, tables["loop"])[0], rows_of(run.parameters, tables["branches"])
+        for direction, colour, name in ((1, PALETTE[0], "out"), (-1, PALETTE[1], "back")):
+            _draw_branch(axes, [row for row in stages if row["direction"] == direction], colour, name)
+        limits = axes.get_xlim()
+        if shown.theory:
+            _draw_theory(axes, shown, run, loop, stages)
+        axes.set(xlabel=AXIS_NAMES[loop["parameter"]], ylabel=R_AXIS, xlim=limits, ylim=(-0.02, 1))
+        axes.set_title(shown.label(run))
+    legend(figure.axes[0], *([key("N = ∞, stable"), key("unstable", linestyle=":")] if shown.theory else []))
+
+
+def _draw_branch(axes: Axes, rows: list[Row], colour: str, name: str) -> None:
+    if not rows:
+        return
+    values, r = column(rows, "value"), column(rows, "r")
+    marker, trend = (">", "increasing") if values[-1] >= values[0] else ("<", "decreasing")
+    axes.errorbar(
+        values, r, column(rows, "r_error"), marker=marker, color=colour, linewidth=0.8, label=f"{name}, {trend}"
+    )
+
+
+def _draw_theory(axes: Axes, shown: Collection, run: Run, loop: Row, stages: list[Row]) -> None:
+    values, predicted = column(stages, "value"), column(stages, "r_theory")
+    has_branch = loop["parameter"] == "sigma" and loop["loss_theory"] and run.model().temperature > 0
+    if has_branch and (branch := shown.expected(run).branch()):
+        draw_synchronized_branch(axes, *branch, THEORY)
+    else:
+        order = np.argsort(values)
+        upper = order[predicted[order] > 0]
+        axes.plot(values[upper], predicted[upper], color=THEORY, linewidth=1, zorder=3)
+    if (onset := loop["onset_theory"]) is not None:
+        ends = [min(values.min(), onset), max(values.max(), onset)]
+        unstable_end, stable_end = ends[::-1] if loop["parameter"] == "coupling" else ends
+        draw_incoherent_branch(axes, unstable_end, onset, stable_end, THEORY)
+
+
+def draw_synchronized_branch(axes: Axes, sigma: Array, r: Array, stable: Any, colour: Any, label: str = "") -> None:
+    # The dotted line runs under the whole curve, so that the two parts join at the turning point.
+    axes.plot(sigma, r, color=colour, linewidth=1, linestyle=":", zorder=3)
+    axes.plot(np.where(stable, sigma, np.nan), r, color=colour, linewidth=1, zorder=3, label=label)
+
+
+def draw_incoherent_branch(axes: Axes, unstable_end: float, onset: float, stable_end: float, colour: Any) -> None:
+    axes.plot([unstable_end, onset], [0, 0], color=colour, linewidth=1, linestyle=":", zorder=3)
+    axes.plot([onset, stable_end], [0, 0], color=colour, linewidth=1, zorder=3)

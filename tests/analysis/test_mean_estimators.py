@@ -1,0 +1,81 @@
+import math
+
+import numpy as np
+import pytest
+from analysis.synthetic import correlated, coverage, covers, planar_noise, whole
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mpisync.analysis.estimators import means
+
+
+def estimate(series):
+    lengths = len(series) / means.correlation_time(series)
+    batches = means.batch_means(whole(series), *series.shape, means.batch_count(lengths))
+    return means.stationary_mean(batches, lengths)
+
+
+@pytest.mark.parametrize(
+    ("frames", "replicas", "memory", "up_to"),
+    [(4000, 1, 10, 0.68), (1000, 1, 10, 0.68), (300, 1, 0.1, 0.68), (1000, 3, 10, 0.8), (100, 10, 30, 0.68)],
+)
+def test_error_of_a_mean_covers_the_truth(frames, replicas, memory, up_to):
+    rng = np.random.default_rng(1)
+    series = [correlated(rng, frames, replicas, memory) for _ in range(600)]
+    assert covers([estimate(x) for x in series], 0, up_to)
+    if memory > 1:  # the control: an error that ignores the correlation
+        assert coverage([(x.mean(), x.std() / math.sqrt(x.size)) for x in series], 0) < 0.3
+
+
+def test_one_replica_of_few_correlation_times_gets_no_error():
+    rng = np.random.default_rng(2)
+    errors = [estimate(correlated(rng, 400, 1, 100)).error for _ in range(200)]
+    assert np.isnan(errors).mean() > 0.97
+
+
+@pytest.mark.parametrize("memory", [0.2, 3, 40])
+def test_correlation_time_of_an_exponential_memory(memory):
+    series = correlated(np.random.default_rng(3), 50_000, 16, memory)
+    exact = 0.5 / math.tanh(0.5 / memory)
+    assert means.correlation_time(series) == pytest.approx(exact, rel=0.1)  # its noise is √(20 τ/records) ≤ 3%
+
+
+def test_variance_and_binder_cumulant_of_planar_noise_cover_rayleighs_values():
+    rng = np.random.default_rng(4)
+    variances, cumulants = [], []
+    for _ in range(500):
+        r = np.abs(planar_noise(rng, 4000, 1, 5))
+        first, second, fourth = (means.batch_means(whole(r), 4000, 1, 16, power) for power in (1, 2, 4))
+        lengths = 4000 / means.correlation_time(r)
+        variances.append(means.stationary_mean(means.pseudovalues(means.variance, first, second), lengths))
+        cumulants.append(means.stationary_mean(means.pseudovalues(means.binder_cumulant, second, fourth), lengths))
+    assert covers(variances, 1 - math.pi / 4)
+    assert covers(cumulants, 1 / 3)
+    assert coverage(cumulants, 0) < 0.01  # the value for noise on a line
+
+
+def test_drift_is_found_and_rarely_imagined():
+    rng = np.random.default_rng(5)
+    time = np.arange(4000)[:, None]
+
+    def alarms(trend):
+        series = (correlated(rng, 4000, 1, 10) + trend for _ in range(300))
+        return np.mean([means.drifts(means.batch_means(whole(x), 4000, 1, 16)) for x in series])
+
+    assert alarms(0) <= 0.02
+    assert alarms(time / 2000) > 0.95
+    assert alarms(5 * np.exp(-time / 150)) > 0.95
+
+
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(st.integers(16, 200), st.integers(1, 5), st.integers(1, 16), st.integers(1, 50), st.integers(1, 5))
+def test_batch_means_do_not_depend_on_how_the_series_is_read(frames, replicas, batches, height, width):
+    series = np.random.default_rng(frames).random((frames, replicas))
+    pieces = [
+        (row, column, series[row : row + height, column : column + width])
+        for column in range(0, replicas, width)
+        for row in range(0, frames, height)
+    ]
+    batch = np.arange(frames) * batches // frames
+    expected = [series[batch == index].mean(axis=0) for index in range(batches)]
+    np.testing.assert_allclose(means.batch_means(pieces, frames, replicas, batches), expected)
