@@ -7,6 +7,7 @@ from mpisync.theory.arguments import TheoryError
 from mpisync.theory.branch import Branch
 from mpisync.theory.diagram import PhaseDiagram, phase_diagram
 from mpisync.theory.distributions import Bimodal
+from mpisync.theory.evolution import Evolution, evolve
 from mpisync.theory.incoherent import (
     dispersion,
     incoherent_density,
@@ -33,6 +34,7 @@ from mpisync.theory.synchronized import sigma_coh, stationary_r, synchronized_br
 __all__ = [
     "Bimodal",
     "Branch",
+    "Evolution",
     "PhaseDiagram",
     "Profiles",
     "TheoryError",
@@ -40,6 +42,7 @@ __all__ = [
     "bmf_free_energy",
     "bmf_r",
     "dispersion",
+    "evolve",
     "hmf_energy",
     "hmf_temperature",
     "incoherent_density",

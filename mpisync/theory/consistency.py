@@ -129,9 +129,7 @@ def consistency(inertia: float, temperature: float, g: Distribution) -> Consiste
     """For 0 < T < 1/2 and a symmetric g."""
     # Φ bends where the well is as deep as T, or sooner at weak friction, where rotors are trapped before they diffuse.
     trapping = 1.4 * (temperature**2 / inertia) ** (1 / 3) if inertia else math.inf
-    r_axis = Axis(
-        knee=min(2 * temperature, trapping), top=1.005 * equilibrium_r(temperature), power=2
-    )  # Φ is even in r
+    r_axis = Axis(knee=min(2 * temperature, trapping), top=1.005 * equilibrium_r(temperature), power=2)  # even in r
 
     def table(position: float) -> TorqueTable:
         return torque_table(inertia, temperature, float(r_axis.value(np.array([position]))[0]))

@@ -11,6 +11,7 @@ from scipy.interpolate import make_interp_spline
 from mpisync.theory.arguments import Array, TheoryError, single
 from mpisync.theory.branch import Branch, symmetric
 from mpisync.theory.distributions import Discrete, Distribution, DistributionLike
+from mpisync.theory.incoherent import incoherent_threshold
 from mpisync.theory.pendulum import homoclinic_torque, running_cosine
 from mpisync.theory.roots import real_root
 
@@ -94,6 +95,25 @@ def rotors_in(inertia: float, r: Array, steps: int) -> list[Rotors]:
 def trace(inertia: float, g: Distribution, rotors: list[Rotors], all_lock: bool) -> Branch:
     r = np.array([*(each.r for each in rotors), 1.0])
     sigma = np.array([*(each.sigma(g, all_lock) for each in rotors), 0.0])
+    if g.unimodal:
+        r, sigma = np.append(0.0, r), np.append(incoherent_threshold(inertia, 0.0, g), sigma)
+    if g.unimodal and last_maximum(sigma) < 2:  # a continuous transition
+        r_coh, sigma_coh, error = 0.0, float(sigma[0]), float(abs(sigma[1] - sigma[0]))
+    else:
+        r_coh, sigma_coh, error = turning_point(inertia, g, r, sigma, all_lock)
+    kept = np.isfinite(sigma) & (r != r_coh)
+    r, sigma = r[kept], sigma[kept]
+    place = int(np.searchsorted(r, r_coh))
+    r, sigma = np.insert(r, place, r_coh), np.insert(sigma, place, sigma_coh)
+    stable = np.append(np.diff(sigma) < -1e-9 * sigma_coh, True)
+    stable[place] = True
+    return Branch(sigma, r, stable, sigma_coh, r_coh, error)
+
+
+def turning_point(
+    inertia: float, g: Distribution, r: Array, sigma: Array, all_lock: bool
+) -> tuple[float, float, float]:
+    """Its r, its σ and the error of that σ."""
     near_r, near_sigma = r, sigma
     for _ in range(3):  # by zooming, because a distribution with edges makes the turning point a corner
         peak = last_maximum(near_sigma)
@@ -103,14 +123,7 @@ def trace(inertia: float, g: Distribution, rotors: list[Rotors], all_lock: bool)
     r_coh, sigma_coh = float(near_r[peak]), float(near_sigma[peak])
     coarse = rotors_in(inertia, near_r, STEPS // 2)[peak + (peak < len(near_r) - 1)].sigma(g, all_lock)
     error = np.nanmax(np.abs(np.append(near_sigma[max(peak - 1, 0) : peak + 2], coarse) - sigma_coh))
-
-    kept = np.isfinite(sigma) & (r != r_coh)
-    r, sigma = r[kept], sigma[kept]
-    place = int(np.searchsorted(r, r_coh))
-    r, sigma = np.insert(r, place, r_coh), np.insert(sigma, place, sigma_coh)
-    stable = np.append(np.diff(sigma) < -1e-9 * sigma_coh, True)
-    stable[place] = True
-    return Branch(sigma, r, stable, sigma_coh, r_coh, float(error))
+    return r_coh, sigma_coh, float(error)
 
 
 def last_maximum(sigma: Array) -> int:

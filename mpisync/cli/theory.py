@@ -1,0 +1,240 @@
+"""`mpisync theory`."""
+
+import functools
+import json
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from mpisync import theory
+from mpisync.errors import warn
+from mpisync.launcher import launched_rank
+
+Command = Callable[..., None]
+MOST_GRID_VALUES = 1000
+
+inertia_option = click.option("-m", "--inertia", type=float, required=True, help="m; 0 is overdamped.")
+temperature_option = click.option("-T", "--temperature", type=float, required=True, help="T.")
+sigma_option = click.option("--sigma", type=float, required=True, help="σ, the width of the frequencies.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def distribution_options(function: Command) -> Command:
+    """Turn the options that describe g into the one argument `distribution`."""
+
+    @click.option(
+        "--distribution",
+        type=click.Choice(["gaussian", "lorentzian", "uniform", "bimodal"], case_sensitive=False),
+        help="Default: gaussian.",
+    )
+    @click.option("--peak-width", type=float, help="The standard deviation of each bimodal peak. Default: 0.")
+    @click.option("--frequencies", type=click.Path(path_type=Path), help="Take the distribution from this file.")
+    @click.option("--column", help="The file's column, by name or by number from 1.")
+    @click.option("--standardize", is_flag=True, help="Subtract the file's mean and divide by its standard deviation.")
+    @functools.wraps(function)
+    def with_distribution(
+        distribution: str | None,
+        peak_width: float | None,
+        frequencies: Path | None,
+        column: str | None,
+        standardize: bool,
+        **arguments: Any,
+    ) -> None:
+        if peak_width is not None and distribution != "bimodal":
+            raise click.UsageError("--peak-width needs --distribution bimodal")
+        if frequencies is None:
+            if column is not None or standardize:
+                raise click.UsageError("--column and --standardize need --frequencies")
+            named = theory.Bimodal(peak_width) if peak_width is not None else distribution or "gaussian"
+            return function(distribution=named, **arguments)
+        if distribution:
+            raise click.UsageError("give either --distribution or --frequencies, not both")
+        from mpisync.inputs import read_frequencies
+
+        chosen = int(column) if column and column.isdecimal() else column
+        return function(distribution=read_frequencies(frequencies, chosen, standardize), **arguments)
+
+    return with_distribution
+
+
+def parse_values(_: click.Context, __: click.Parameter, text: str) -> list[float]:
+    values: list[float] = []
+    for item in text.split(","):
+        try:
+            if ":" not in item:
+                values.append(float(item))
+                continue
+            start, stop, count = item.split(":")
+            if not (2 <= int(count) <= MOST_GRID_VALUES and math.isfinite(float(stop) - float(start))):
+                raise ValueError
+            values += [float(f"{value:.15g}") for value in np.linspace(float(start), float(stop), int(count))]
+        except ValueError:
+            raise click.BadParameter(
+                f"{item!r} is neither a number nor START:STOP:COUNT with a COUNT from 2 to {MOST_GRID_VALUES}"
+            ) from None
+    return values
+
+
+def strict(value: Any) -> Any:
+    """JSON has neither NaN nor infinity."""
+    if isinstance(value, np.ndarray):
+        return strict(value.tolist())
+    if isinstance(value, list):
+        return [strict(item) for item in value]
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(values: dict[str, Any]) -> None:
+    click.echo(json.dumps(strict(values), allow_nan=False))
+
+
+def print_values(values: dict[str, float], as_json: bool, digits: Mapping[str, int]) -> None:
+    """As text, each value has the number of `digits` that its method is good for."""
+    if as_json:
+        return print_json(values)
+    for name, value in values.items():
+        click.echo(f"{name} = {value:.{digits.get(name, 10)}g}")
+
+
+def print_csv(columns: Mapping[str, Any]) -> None:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return "" if math.isnan(value) else f"{value:.8g}"
+        return str(value).lower()
+
+    rows = (",".join(map(cell, row)) for row in zip(*columns.values(), strict=True))
+    click.echo("\n".join([",".join(columns), *rows]))
+
+
+@click.group()
+@click.pass_context
+def command(context: click.Context) -> None:
+    """Predictions at N = ∞, in reduced units."""
+    if launched_rank():  # the theory is serial; under a launcher the other ranks would only repeat it
+        context.exit()
+
+
+@command.command()
+@inertia_option
+@temperature_option
+@click.option("--coherent", is_flag=True, help="Also σ_coh, which takes seconds or more.")
+@distribution_options
+@json_option
+def threshold(inertia: float, temperature: float, coherent: bool, distribution: Any, as_json: bool) -> None:
+    """The thresholds σ_inc and σ_coh.
+
+    The incoherent state is stable above σ_inc, and the synchronized state exists below σ_coh.
+    """
+    values = {"sigma_inc": theory.sigma_inc(inertia, temperature, distribution)}
+    if coherent:
+        values["sigma_coh"] = theory.sigma_coh(inertia, temperature, distribution)
+    for name in (name for name, value in values.items() if math.isinf(value)):
+        warn(f"{name} is infinite: a share of the rotors above 2T has one frequency, and synchronizes at every σ")
+    print_values(values, as_json, {"sigma_coh": 5})
+
+
+@command.command()
+@inertia_option
+@temperature_option
+@sigma_option
+@distribution_options
+@json_option
+def growth(inertia: float, temperature: float, sigma: float, distribution: Any, as_json: bool) -> None:
+    """The growth rate of r near incoherence.
+
+    These are the real and imaginary parts of the leading root λ. The rate is negative above σ_inc.
+    """
+    root = theory.leading_root(inertia, temperature, sigma, distribution)
+    print_values({"growth_rate": root.real, "frequency": root.imag}, as_json, {})
+
+
+@command.command()
+@inertia_option
+@temperature_option
+@sigma_option
+@distribution_options
+@json_option
+def stationary(inertia: float, temperature: float, sigma: float, distribution: Any, as_json: bool) -> None:
+    """r on the upper branch, or 0 if there is none."""
+    print_values({"r": theory.stationary_r(inertia, temperature, sigma, distribution)}, as_json, {"r": 5})
+
+
+@command.command()
+@inertia_option
+@temperature_option
+@distribution_options
+@json_option
+def branch(inertia: float, temperature: float, distribution: Any, as_json: bool) -> None:
+    """The whole curve r(σ), as CSV.
+
+    At T = 0 there are two: can_lock, where every rotor that can lock is locked, and must_lock.
+    """
+    if temperature:
+        curve = theory.synchronized_branch(inertia, temperature, distribution)
+        if as_json:
+            return print_json(vars(curve))
+        return print_csv({name: getattr(curve, name) for name in ("sigma", "r", "stable")})
+    curves = theory.noiseless_branches(inertia, distribution)._asdict()
+    if as_json:
+        return print_json({name: vars(each) for name, each in curves.items()})
+    print_csv(
+        {"branch": [name for name, each in curves.items() for _ in each.r]}
+        | {name: np.concatenate([getattr(each, name) for each in curves.values()]) for name in ("sigma", "r", "stable")}
+    )
+
+
+@command.command()
+@inertia_option
+@temperature_option
+@sigma_option
+@distribution_options
+@json_option
+def profiles(inertia: float, temperature: float, sigma: float, distribution: Any, as_json: bool) -> None:
+    """Density and local temperature against θ, as CSV."""
+    found = theory.profiles(inertia, temperature, sigma, distribution)
+    if as_json:
+        return print_json(vars(found))
+    print_csv({name: values for name, values in vars(found).items() if isinstance(values, np.ndarray)})
+
+
+@command.command("phase-diagram")
+@click.option("-m", "--inertia", callback=parse_values, required=True, metavar="VALUES", help="Such as 0,1,10,100.")
+@click.option("-T", "--temperature", callback=parse_values, required=True, metavar="VALUES", help="Such as 0.1:0.5:9.")
+@click.option("--coherent/--no-coherent", default=True, help="Whether to compute σ_coh, which takes most of the time.")
+@distribution_options
+@json_option
+def phase_diagram(
+    inertia: list[float], temperature: list[float], coherent: bool, distribution: Any, as_json: bool
+) -> None:
+    """Both thresholds over a grid, as CSV.
+
+    VALUES are numbers or evenly spaced START:STOP:COUNT, separated by commas. A threshold that is not available
+    leaves an empty cell and a warning.
+    """
+    diagram = theory.phase_diagram(inertia, temperature, distribution, coherent=coherent, progress=True)
+    if as_json:
+        return print_json(vars(diagram))
+    click.echo(diagram.to_csv(), nl=False)
+
+
+@command.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="Default: FILE's name with -theory.h5, here.")
+@click.option("--set", "overrides", metavar="KEY=VALUE", multiple=True, help="Change a key, as in model.sigma=0.1.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing result.")
+@click.option("--perturbation", type=float, help="The initial r of an incoherent state. Default: 1/√n.")
+@click.option("--tolerance", type=float, default=1e-3, show_default=True, help="On r, relative to its largest value.")
+@json_option
+def evolve(file: Path, output: Path | None, as_json: bool, **options: Any) -> None:
+    """Solve the Kramers equation for the run file FILE."""
+    output = output or Path(f"{file.stem}-theory.h5")
+    result = theory.evolve(file, output, progress=True, **options)
+    if as_json:
+        return print_json({"output": str(output), "final_r": float(result.r[-1]), "error": result.error})
+    click.echo(f"{output} is complete: final r = {result.r[-1]:.5g}, with errors up to {result.error:.0e}")
