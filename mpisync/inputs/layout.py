@@ -13,6 +13,8 @@ from mpisync.inputs.files import line_error, quoted
 from mpisync.inputs.head import Head
 from mpisync.inputs.lines import SPACES, filled, split_loosely
 
+_PADDING = ' \t,;|"'
+_ANY_DELIMITER = re.compile(f"[{_PADDING}]+")
 _WIDE_GAP = re.compile(r"\s{2,}|\t")
 _GAP_BEFORE_NO_UNIT = re.compile(r"(?<!\s)\s++(?![(\[])")
 
@@ -60,6 +62,7 @@ def find_layout(head: Head, delimiter: str, request: Request) -> Layout:
     header = _find_header(head, rows, first_values, shape, request)
     start = _first_row(rows[:first_values], shape) if header is None else header + 1
     names = [] if header is None else rows[header]
+    _refuse_values_above(head, start, header, has_names=request.is_among(names) or _is_surely_header(names, shape))
     if not request.is_among(names):
         _refuse_doubtful_rows(head, rows, range(start, first_values), shape)
 
@@ -181,6 +184,25 @@ def _first_row(above: list[list[str]], shape: _Shape) -> int:
         if any(map(might_be_value, cells)) or (shape.fits(row) and not any(cells)):
             return index
     return len(above)
+
+
+def _refuse_values_above(head: Head, start: int, header: int | None, has_names: bool) -> None:
+    """Lines of numbers are not titles, whatever shape the later rows have. A year may stand above a header."""
+    numeric = [
+        line for index, line in enumerate(head.lines[:start]) if index != header and _holds_only_numbers(line.sample)
+    ]
+    if numeric and not (has_names and len(numeric) == 1 and numeric[0].sample.strip(_PADDING).isdigit()):
+        line = head.lines[start]
+        raise line_error(
+            head.path,
+            line.number,
+            f"{quoted(line.sample.strip())} does not continue the values that begin on line {numeric[0].number}. "
+            "Correct it, or put # before the lines that are not values.",
+        )
+
+
+def _holds_only_numbers(text: str) -> bool:
+    return all(map(is_number, _ANY_DELIMITER.split(text.strip(_PADDING))))
 
 
 def _refuse_doubtful_rows(head: Head, rows: list[list[str]], doubtful: range, shape: _Shape) -> None:

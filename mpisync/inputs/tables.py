@@ -59,8 +59,11 @@ class _RowReader:
         self.values = [array("d") for _ in chosen]
 
     def add_piece(self, first: int, piece: str) -> None:
-        if not self._add_regular_piece(piece):
-            self.add_lines(enumerate(map(content, piece.split("\n")), first))
+        if self._add_regular_piece(piece):
+            return
+        without_comments = list(map(content, piece.split("\n")))
+        if not self._add_regular_piece("\n".join(without_comments)):
+            self.add_lines(enumerate(without_comments, first))
 
     def add_lines(self, lines: Iterable[tuple[int, str]]) -> None:
         for line, text in lines:

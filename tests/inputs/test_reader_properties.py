@@ -112,6 +112,21 @@ def test_one_damaged_value_is_always_refused(saved, piece_size, table):
         read_frequencies(saved(table.contents), table.column)
 
 
+STRAY_LINES = ["omega", "Mean 3", "a,b", "a,7", "7,8", "7 8 9", "a;7;8", "n = 7", "7", "end", "x\t7,5", "a b c", ",7"]
+
+
+@seeded
+@given(
+    lines=st.lists(st.sampled_from(STRAY_LINES), max_size=5).flatmap(
+        lambda stray: st.permutations([*stray, "0.25", "-1.75"])
+    ),
+    column=st.sampled_from([None, 1, "omega"]),
+)
+def test_stray_lines_never_make_a_value_vanish(saved, lines, column):
+    with contextlib.suppress(InputError):
+        assert {0.25, -1.75} <= set(read_frequencies(saved("\n".join(lines)), column))
+
+
 def assert_values_or_input_error(path, column):
     with contextlib.suppress(InputError):
         values = read_frequencies(path, column)
