@@ -70,8 +70,12 @@ class Consistency:
     def branch(self) -> Branch:
         highest = self._r_between(0.0, 0.0, self.r_axis.top)
         r = highest * np.sin(np.linspace(0, math.pi / 2, CURVE_POINTS))  # σ falls as a square root at the top
-        sigma = np.append(self.sigma_at(r[:-1]), 0.0)
+        sigma = self.sigma_at(r)
         self._require_one_sigma(r[:-1])
+        if highest < self.r_axis.top:
+            sigma[-1] = 0.0
+        elif r[sigma.argmax()] > 0.9 * highest:
+            raise not_converged(self.inertia, self.temperature, "the turning point lies at too strong a field")
         slope = chebval(self.sigma_axis.position(sigma), self._along_sigma(r, derivative=1), tensor=False)
         stable = slope < 0
         r_coh, sigma_coh = 0.0, float(sigma[0])
@@ -125,11 +129,11 @@ def several_branches() -> TheoryError:
 
 
 @lru_cache(maxsize=256)
-def consistency(inertia: float, temperature: float, g: Distribution) -> Consistency:
-    """For 0 < T < 1/2 and a symmetric g."""
+def consistency(inertia: float, temperature: float, g: Distribution, reach: float = 1.005) -> Consistency:
+    """For 0 < T < 1/2 and a symmetric g, and for r up to `reach` times its equilibrium value."""
     # Φ bends where the well is as deep as T, or sooner at weak friction, where rotors are trapped before they diffuse.
     trapping = 1.4 * (temperature**2 / inertia) ** (1 / 3) if inertia else math.inf
-    r_axis = Axis(knee=min(2 * temperature, trapping), top=1.005 * equilibrium_r(temperature), power=2)  # even in r
+    r_axis = Axis(knee=min(2 * temperature, trapping), top=reach * equilibrium_r(temperature), power=2)  # even in r
 
     def table(position: float) -> TorqueTable:
         return torque_table(inertia, temperature, float(r_axis.value(np.array([position]))[0]))

@@ -13,6 +13,8 @@ from mpisync.theory.distributions import DistributionLike, resolve
 from mpisync.theory.incoherent import sigma_inc
 from mpisync.theory.synchronized import sigma_coh
 
+PROGRESS_DELAY = 2.0  # seconds before a bar appears
+
 
 @dataclass(frozen=True, eq=False)
 class PhaseDiagram:
@@ -41,7 +43,7 @@ def phase_diagram(
 ) -> PhaseDiagram:
     """σ_inc and, if `coherent`, σ_coh at every combination. A point that is refused gets NaN and a warning.
 
-    `progress` shows a bar on standard error once the grid has taken two seconds.
+    `progress` shows a bar on standard error if the grid takes long.
     """
     g = resolve(distribution)
     masses, temperatures = axis("inertia", inertia), axis("temperature", temperature)
@@ -49,7 +51,7 @@ def phase_diagram(
     diagram = PhaseDiagram(masses, temperatures, np.full(shape, math.nan), np.full(shape, math.nan))
     for threshold in (sigma_inc, sigma_coh) if coherent else (sigma_inc,):
         name, refusals = threshold.__name__, []
-        for i, j in tqdm(list(np.ndindex(shape)), name, unit="point", delay=2, mininterval=1, disable=not progress):
+        for i, j in tqdm(list(np.ndindex(shape)), name, unit="point", delay=PROGRESS_DELAY, disable=not progress):
             try:
                 getattr(diagram, name)[i, j] = threshold(masses[i], temperatures[j], g)
             except TheoryError as error:

@@ -93,7 +93,7 @@ class Peaks(Continuous):
     def stieltjes(self, b: Array, c: float) -> Array:
         scale = c * self.width * math.sqrt(2)
         shifts = (c * self.offset, -c * self.offset) if self.offset else (0.0,)
-        return sum(wofz((1j * b + shift) / scale) for shift in shifts) * math.sqrt(math.pi) / (scale * len(shifts))
+        return np.mean([wofz((1j * b + shift) / scale) for shift in shifts], axis=0) * math.sqrt(math.pi) / scale
 
     def panel_edges(self) -> Array:
         return np.unique(np.maximum(self.offset + self.width * np.linspace(-GAUSSIAN_REACH, GAUSSIAN_REACH, 19), 0))

@@ -48,16 +48,19 @@ def starting_grid(response: Response, real_part: float, reach: float, fineness: 
         tail = min(0.5 / abs(strongest[0]), 0.5)  # so few rotors cannot bring F to zero, wherever they are
     low, high = response.distribution.span(tail)
     step = response.feature_width(real_part) / fineness
-    count = response.drift * (high - low) / step
-    if count > MOST_POINTS or count * response.terms(real_part) > MOST_TERMS:
+    extent = reach * (2 * response.rate_scale + 2 * abs(real_part) + 2 * response.feature_width(0.0))
+    growth = 0.25 / fineness
+    wing = step / growth * np.expm1(growth * np.arange(1, 2 + math.log1p(extent * growth / step) / growth))
+    g, even = response.distribution, response.drift * (high - low) / step
+    separate = 2 * len(wing) * len(g.points) if isinstance(g, Discrete) else math.inf
+    if min(even, separate) > MOST_POINTS or min(even, separate) * response.terms(real_part) > MOST_TERMS:
         raise TheoryError(
             f"F(λ) has too many sharp features to follow at T = {response.temperature:g}, σ = {response.sigma:g}; "
             "use a higher temperature or a smooth distribution"
         )
-    core = np.linspace(-response.drift * high, -response.drift * low, 1 + math.ceil(count))
-    extent = reach * (2 * response.rate_scale + 2 * abs(real_part) + 2 * response.feature_width(0.0))
-    growth = 0.25 / fineness
-    wing = step / growth * np.expm1(growth * np.arange(1, 2 + math.log1p(extent * growth / step) / growth))
+    if isinstance(g, Discrete) and separate < even:  # a few sharp resonances, each with wings of its own
+        return np.unique(-response.drift * g.points[:, None] + np.concatenate([-wing, [0], wing]))
+    core = np.linspace(-response.drift * high, -response.drift * low, 1 + math.ceil(even))
     return np.concatenate([core[0] - wing[::-1], core, core[-1] + wing])
 
 

@@ -1,6 +1,7 @@
 """The stationary synchronized state of a symmetric distribution, in reduced units."""
 
 import math
+from contextlib import suppress
 
 from numpy.typing import ArrayLike
 
@@ -9,7 +10,9 @@ from mpisync.theory.branch import Branch, symmetric
 from mpisync.theory.consistency import Consistency, consistency
 from mpisync.theory.distributions import Discrete, Distribution, DistributionLike
 from mpisync.theory.limits import equilibrium_r, kuramoto_r, kuramoto_sigma
+from mpisync.theory.torque_table import UnresolvedRotor
 
+PARTIAL_REACHES = (0.55, 0.3)  # shares of the equilibrium r
 NEAREST_TO_CRITICAL = 1e-8  # of T to 1/2; closer, the branch is lost in rounding error
 
 
@@ -51,7 +54,14 @@ def coherent_threshold(inertia: float, temperature: float, g: Distribution) -> f
         return math.inf
     if inertia == temperature == 0 and g.unimodal:
         return kuramoto_sigma(g)
-    return solved(inertia, temperature, g).branch.sigma_coh
+    try:
+        return solved(inertia, temperature, g).branch.sigma_coh
+    except UnresolvedRotor:
+        # The deepest wells fail first, and the turning point does not need them, unless g allows a second one there.
+        for reach in PARTIAL_REACHES if g.unimodal else ():
+            with suppress(UnresolvedRotor):
+                return consistency(inertia, temperature, g, reach).branch.sigma_coh
+        raise
 
 
 def central_share(g: Distribution) -> float:

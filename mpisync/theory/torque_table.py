@@ -22,8 +22,12 @@ def tolerance(temperature: float) -> float:
     return max(TOLERANCE * min(1.0, 0.5 / temperature - 1), 1e-13)
 
 
-def not_converged(inertia: float, temperature: float, cause: str) -> TheoryError:
-    return TheoryError(
+class UnresolvedRotor(TheoryError):
+    """The well is too deep at this field; a weaker field may still be within reach."""
+
+
+def not_converged(inertia: float, temperature: float, cause: str, kind: type[TheoryError] = TheoryError) -> TheoryError:
+    return kind(
         f"the synchronized state does not converge at m = {inertia:g}, T = {temperature:g}: {cause}. "
         "Use a higher T or a lower m; for the limit T = 0, noiseless_branches; for finite times, evolve or a simulation"
     )
@@ -92,7 +96,8 @@ def torque_table(inertia: float, temperature: float, field: float) -> TorqueTabl
         rotor = Rotor(inertia, temperature, float(axis.torque(np.array(position))), field)
         state, errors[position] = rotor.converged(wanted, lambda a, b: abs(a.response - b.response))
         if state is None or not errors[position] < WORST_ROTOR:
-            raise not_converged(inertia, temperature, "rotors switch between locked and running too rarely to resolve")
+            cause = "rotors switch between locked and running too rarely to resolve"
+            raise not_converged(inertia, temperature, cause, UnresolvedRotor)
         return np.array(state.response)
 
     values = chebyshev.sample_until_smooth(response, wanted, 16, HIGHEST_DEGREE)

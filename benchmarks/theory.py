@@ -1,0 +1,63 @@
+"""Time the theory on one core, against its targets. Exits with status 1 if one is missed.
+
+    python benchmarks/theory.py [--repeats 3] [--hard]
+
+Each timing runs in a new process, so that no table is cached. Imports are not timed.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+
+QUENCH = {
+    "model": {"n": 10**6, "inertia": 20, "temperature": 0.25, "sigma": 0.15},
+    "initial": {"state": "equilibrium"},
+    "run": {"time": 100},
+}
+# The name, the call, and the target in seconds.
+CASES = [
+    ("σ_inc, m = 20, T = 0.25", "sigma_inc(20, 0.25)", 0.02),
+    ("σ_inc, m = 10⁵, T = 0.25", "sigma_inc(1e5, 0.25)", 0.02),
+    ("σ_inc, m = 10⁵, T = 0.25, Lorentzian", "sigma_inc(1e5, 0.25, 'lorentzian')", None),
+    ("σ_inc, m = 20, T = 0.25, two peaks", "sigma_inc(20, 0.25, theory.Bimodal(0.3))", None),
+    ("σ_coh, m = 20, T = 0.25", "sigma_coh(20, 0.25)", 3.0),
+    ("noiseless branches, m = 20", "noiseless_branches(20)", None),
+    ("quench to t = 100", f"evolve({QUENCH})", 30.0),
+]
+HARD_CASES = [
+    ("σ_coh, m = 20, T = 0.05", "sigma_coh(20, 0.05)", None),
+    ("σ_coh, m = 1000, T = 0.25", "sigma_coh(1000, 0.25)", None),
+]
+SCRIPT = """
+import time
+from mpisync import theory
+start = time.perf_counter()
+theory.{call}
+print(time.perf_counter() - start)
+"""
+
+
+def seconds(call: str) -> float:
+    one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+    command = [sys.executable, "-c", SCRIPT.format(call=call)]
+    return float(subprocess.run(command, env=os.environ | one_thread, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--repeats", type=int, default=3, help="the median of this many is reported")
+    parser.add_argument("--hard", action="store_true", help="time the corners of σ_coh's range instead")
+    arguments = parser.parse_args()
+    missed = False
+    for name, call, target in HARD_CASES if arguments.hard else CASES:
+        median = statistics.median(seconds(call) for _ in range(arguments.repeats))
+        verdict = "" if target is None else f"{'meets' if median < target else 'MISSES'} the target of {target:g} s"
+        print(f"{name:40}{median:9.4f} s  {verdict}", flush=True)
+        missed |= target is not None and median >= target
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
