@@ -37,7 +37,7 @@ class Expected:
         return self._ask(lambda: self._upper_r(model))
 
     def incoherent_is_stable(self, model: Model) -> bool:
-        return self._ask(lambda: theory.unstable_root_count(*self._arguments(model)) == 0, False)
+        return self._ask(lambda: not (model.coupling and theory.unstable_root_count(*self._arguments(model))), False)
 
     def threshold(self, name: str) -> float:
         """The value of σ, or of the swept parameter, at which σ equals "sigma_inc" or "sigma_coh"."""

@@ -19,6 +19,7 @@ from mpisync.errors import InputError, warn
 
 # Too long to read on a terminal, so shown only when asked for.
 CURVES = ("distribution", "curves")
+MOST_LISTED = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,9 +73,8 @@ class Draft:
     def __init__(self, analysis: str, runs: Sequence[Run], *tables: str) -> None:
         self.analysis = analysis
         self.tables: dict[str, list[Row]] = {name: [] for name in tables}
-        self.notes = partial_notes(runs)
-        self.partial = bool(self.notes)
-        self._failures: list[str] = []
+        self._partial = partial_notes(runs)
+        self._subjects: dict[str, dict[str, None]] = {}  # of each message, in order
 
     def add(self, table: str, parameters: Row, partial: bool, **columns: Any) -> None:
         row = parameters | {"partial": partial}
@@ -82,10 +82,8 @@ class Draft:
             row |= {name: value.value, f"{name}_error": value.error} if isinstance(value, Estimate) else {name: value}
         self.tables[table].append({name: _plain(value) for name, value in row.items()})
 
-    def note(self, subject: Run | str | None, message: str) -> None:
-        name = name_of(subject) if isinstance(subject, Run) else subject
-        if (text := f"{name}: {message}" if name else message) not in self.notes:
-            self.notes.append(text)
+    def note(self, subject: Run | str, message: str) -> None:
+        self._subjects.setdefault(message, {})[name_of(subject) if isinstance(subject, Run) else subject] = None
 
     def expected(self, run: Run, enabled: bool) -> Expected:
         return Expected(run, lambda reason: self.note(run, reason), enabled)
@@ -96,15 +94,14 @@ class Draft:
             yield
         except TooLittleData as error:
             self.note(subject, str(error))
-            self._failures.append(self.notes[-1])
 
     def finish(self) -> Report:
+        notes = [f"{_listed(list(subjects), ', ')}: {message}" for message, subjects in self._subjects.items()]
         if not any(self.tables.values()):
-            more = [f"and {len(self._failures) - 3} more"] if len(self._failures) > 3 else []
-            raise TooLittleData("\n".join(self._failures[:3] + more + (self.notes[:1] if self.partial else [])))
-        for note in self.notes:
+            raise TooLittleData(_listed(notes, "\n") + "".join(f"\n{note}" for note in self._partial[:1]))
+        for note in self._partial + notes:
             warn(note)
-        return Report(self.analysis, self.partial, self.notes, self.tables)
+        return Report(self.analysis, bool(self._partial), self._partial + notes, self.tables)
 
 
 def partial_notes(runs: Sequence[Run]) -> list[str]:
@@ -121,6 +118,11 @@ def check_option(name: str, value: float | None, low: float, high: float = math.
     if value is not None and not low <= value < high:
         limit = f" and below {high:g}" if high < math.inf else ""
         raise InputError(f"{name} must be a finite number, at least {low:g}{limit}, not {value}")
+
+
+def _listed(items: list[str], separator: str) -> str:
+    """A scan can have the same thing to say about hundreds of points."""
+    return separator.join(items[:MOST_LISTED] + ([f"and {len(items) - MOST_LISTED} more"] * (len(items) > MOST_LISTED)))
 
 
 def _plain(value: Any) -> Any:

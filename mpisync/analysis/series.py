@@ -44,4 +44,9 @@ class Window:
 
     def mean(self, name: str) -> Estimate:
         length = self.correlation_times(name)
-        return means.stationary_mean(self.batches(name, means.batch_count(length)), length)
+        return self.mean_of(self.batches(name, means.batch_count(length)), length)
+
+    def mean_of(self, batches: Array, correlation_times: float) -> Estimate:
+        if self.run.is_theory:  # there is no noise; what is left of the relaxation is the only doubt
+            return Estimate(float(batches.mean()), float(np.ptp(batches)) / 2)
+        return means.stationary_mean(batches, correlation_times)

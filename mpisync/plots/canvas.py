@@ -53,8 +53,8 @@ def drawing(output: Output) -> Iterator[Figure]:
             _save(figure, path)
 
 
-def panels(figure: Figure, count: int, columns: int = 3) -> list[Axes]:
-    columns = min(count, columns)
+def panels(figure: Figure, count: int) -> list[Axes]:
+    columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     width, height = np.multiply(PANEL, 1.3 if count == 1 else 1)
     figure.set_size_inches(width * columns, height * rows)

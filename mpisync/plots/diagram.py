@@ -1,6 +1,7 @@
 """The phase diagram: σ_inc and σ_coh over inertia and temperature, in reduced units."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,25 @@ from matplotlib.figure import Figure
 from mpisync import analysis, theory
 from mpisync.analysis.estimators.common import Array
 from mpisync.errors import InputError, warn
-from mpisync.plots.canvas import PALETTE, PANEL, THEORY, colours, key, legend
+from mpisync.plots.canvas import PALETTE, PANEL, THEORY, colours, key, legend, panels
 from mpisync.plots.collection import AXIS_NAMES, Collection, rows_of
 
 # Columns of the measured points.
 INERTIA, TEMPERATURE, ONSET, ONSET_ERROR, LOSS, LOSS_ERROR = range(6)
-STYLES: dict[str, dict[str, Any]] = {
-    "σ_inc": {"linestyle": "--", "marker": "o", "markerfacecolor": "white"},
-    "σ_coh": {"linestyle": "-", "marker": "s"},
+# For each threshold: its computed surface, its measured column, and its look.
+THRESHOLDS: dict[str, tuple[int, int, dict[str, Any]]] = {
+    "σ_inc": (0, ONSET, {"linestyle": "--", "marker": "o", "markerfacecolor": "white"}),
+    "σ_coh": (1, LOSS, {"linestyle": "-", "marker": "s"}),
 }
+SMOOTH = 8  # a cut through fewer values of inertia is also computed between them
+
+
+@dataclass(frozen=True)
+class _Grid:
+    inertias: Array
+    temperatures: Array
+    computed: Array
+    measured: Array
 
 
 def draw_measured_diagram(figure: Figure, shown: Collection) -> None:
@@ -41,27 +52,26 @@ def draw_measured_diagram(figure: Figure, shown: Collection) -> None:
 
 
 def draw_diagram(figure: Figure, inertias: Array, temperatures: Array, distribution: Any, measured: Array) -> None:
-    """Both surfaces, and the cuts through them along each axis that has several values."""
+    """Both surfaces and the cuts through them, or the one cut if only inertia or only temperature varies."""
     if len(inertias) == len(temperatures) == 1:
         raise InputError("a phase diagram needs several values of inertia or of temperature")
-    whole = len(inertias) > 1 and len(temperatures) > 1
-    if len(temperatures) > 1:  # both thresholds vanish on the line T = 1/2 of the Brownian mean-field model
-        temperatures = np.union1d(temperatures, [0.5])
-    grids = _computed(inertias, temperatures, distribution)
-    count = 3 if whole else 1
-    figure.set_size_inches(PANEL[0] * max(count, 1.3), PANEL[1] * 1.2)
-    if whole:
-        space = figure.add_subplot(1, 3, 1, projection="3d")
-        _draw_surfaces(space, inertias, temperatures, grids, measured, distribution)
-    if len(inertias) > 1:
-        axes = figure.add_subplot(1, count, min(2, count))
-        _draw_cuts(axes, INERTIA, inertias, temperatures, grids.transpose(0, 2, 1), measured)
-        if inertias.min() > 0:
-            axes.set_xscale("log")
-        else:
-            axes.set_xscale("symlog", linthresh=inertias[1], linscale=0.5)
-    if len(temperatures) > 1:
-        _draw_cuts(figure.add_subplot(1, count, count), TEMPERATURE, temperatures, inertias, grids, measured)
+    cuts = {INERTIA: temperatures[temperatures < 0.5], TEMPERATURE: inertias}  # what is fixed along each axis
+    if len(temperatures) > 1:  # the thresholds fall like a square root to the BMF line, T = 1/2
+        warmest = temperatures[temperatures < 0.5].max(initial=0.3)
+        temperatures = np.union1d(temperatures, 0.5 - (0.5 - warmest) * np.array([0, 0.06, 0.25, 0.56]))
+    elif len(inertias) < SMOOTH:
+        inertias = np.union1d(inertias, np.sqrt(inertias[1:] * inertias[:-1]))
+    grid = _Grid(inertias, temperatures, _computed(inertias, temperatures, distribution), measured)
+    if len(inertias) == 1 or len(temperatures) == 1:
+        along = INERTIA if len(inertias) > 1 else TEMPERATURE
+        _draw_cuts(panels(figure, 1)[0], grid, along, cuts[along], list(THRESHOLDS))
+        return
+    figure.set_size_inches(3 * PANEL[0], 1.8 * PANEL[1])
+    cells = figure.add_gridspec(2, 3, width_ratios=[1.6, 1, 1])
+    _draw_surfaces(figure.add_subplot(cells[:, 0], projection="3d"), grid, distribution)
+    for row, name in enumerate(reversed(THRESHOLDS)):
+        for along, fixed in cuts.items():
+            _draw_cuts(figure.add_subplot(cells[row, 1 + along]), grid, along, fixed, [name])
 
 
 def _computed(inertias: Array, temperatures: Array, distribution: Any) -> Array:
@@ -78,47 +88,51 @@ def _computed(inertias: Array, temperatures: Array, distribution: Any) -> Array:
     return np.where(np.isfinite(grids), grids, math.nan)
 
 
-def _draw_cuts(axes: Axes, along: int, x: Array, fixed: Array, grids: Array, measured: Array) -> None:
-    symbol, name = ("T", "inertia") if along == INERTIA else ("m", "temperature")
-    for index, (value, colour) in enumerate(zip(fixed, colours(len(fixed)), strict=True)):
-        points = measured[measured[:, 1 - along] == value]
-        if along == INERTIA and value >= 0.5:
-            continue
-        for grid, jump, style in zip(grids, (ONSET, LOSS), STYLES.values(), strict=True):
-            axes.plot(x, grid[index], color=colour, linestyle=style["linestyle"], linewidth=1)
+def _draw_cuts(axes: Axes, grid: _Grid, along: int, fixed: Array, names: list[str]) -> None:
+    x, across = (grid.inertias, grid.temperatures)[:: 1 if along == INERTIA else -1]
+    for value, colour in zip(fixed, colours(len(fixed)), strict=True):
+        points = grid.measured[grid.measured[:, 1 - along] == value]
+        for name in names:
+            surface, jump, style = THRESHOLDS[name]
+            curve = grid.computed[surface].take(int(np.searchsorted(across, value)), axis=1 - along)
+            axes.plot(x, curve, color=colour, linestyle=style["linestyle"], linewidth=1)
             markers: dict[str, Any] = style | {"linestyle": "", "color": colour}
             axes.errorbar(points[:, along], points[:, jump], points[:, jump + 1], **markers)
-        axes.plot([], [], color=colour, label=f"{symbol} = {value:g}")
-    axes.set(xlabel=AXIS_NAMES[name], ylabel="threshold σ")
+        axes.plot([], [], color=colour, label=f"{'T' if along == INERTIA else 'm'} = {value:g}")
+    axes.set_xlabel(AXIS_NAMES["inertia" if along == INERTIA else "temperature"])
+    axes.set_ylabel("threshold " + (names[0] if len(names) == 1 else "σ"))
     axes.set_ylim(bottom=0)
-    shown = {} if len(measured) else {"marker": ""}
-    legend(axes, *(key(label, **(style | shown)) for label, style in STYLES.items()), loc="upper right")
-    if len(measured) and np.isfinite(grids).any():
+    if along == INERTIA and x[0] > 0:
+        axes.set_xscale("log")
+    elif along == INERTIA:
+        axes.set_xscale("symlog", linthresh=x[1], linscale=0.5)
+    unused = {} if len(grid.measured) else {"marker": ""}
+    legend(axes, *(key(name, **(THRESHOLDS[name][2] | unused)) for name in names if len(names) > 1), loc="upper right")
+    if len(grid.measured) and np.isfinite(grid.computed).any():
         axes.set_title("points: sweeps; lines: N = ∞")
 
 
-def _draw_surfaces(
-    axes: Any, inertias: Array, temperatures: Array, grids: Array, measured: Array, distribution: Any
-) -> None:
+def _draw_surfaces(axes: Any, grid: _Grid, distribution: Any) -> None:
     def place(inertia: Any) -> Any:
         return np.log10(1 + inertia)  # logarithmic, with room for m = 0
 
-    x, y = np.meshgrid(place(inertias), temperatures, indexing="ij")
-    for grid, jump, colour, (label, style) in zip(grids, (ONSET, LOSS), PALETTE, STYLES.items(), strict=False):
-        if np.isfinite(grid).any():
-            axes.plot_surface(x, y, grid, color=colour, alpha=0.25, shade=False, edgecolor=colour, linewidth=0.6)
-        points = place(measured[:, INERTIA]), measured[:, TEMPERATURE], measured[:, jump]
-        axes.plot(*points, **(style | {"linestyle": "", "color": colour, "label": label}))
+    x, y = np.meshgrid(place(grid.inertias), grid.temperatures, indexing="ij")
+    for (name, (surface, jump, style)), colour in zip(THRESHOLDS.items(), PALETTE, strict=False):
+        if np.isfinite(z := grid.computed[surface]).any():
+            axes.plot_surface(x, y, z, color=colour, alpha=0.25, shade=False, edgecolor=colour, linewidth=0.6)
+        points = place(grid.measured[:, INERTIA]), grid.measured[:, TEMPERATURE], grid.measured[:, jump]
+        axes.plot(*points, **(style | {"linestyle": "", "color": colour, "label": name}))
     if distribution is not None:
-        warm = np.linspace(temperatures.min(), 0.5, 30)
+        warm = 0.5 - (0.5 - grid.temperatures.min()) * np.linspace(0, 1, 20) ** 2
         try:
             axes.plot(0 * warm, warm, theory.sakaguchi_sigma(warm, distribution), color=THEORY, label="Sakaguchi")
         except theory.TheoryError as error:
             warn(f"no Sakaguchi line: {error}")
         axes.plot([0, x.max()], [0.5, 0.5], [0, 0], color=THEORY, linestyle="-.", label="BMF")
-    ticks = [tick for tick in (0, 1, *10 ** np.arange(1, 13)) if tick <= inertias.max()]
+    ticks = [tick for tick in (0, *10 ** np.arange(13)) if tick <= grid.inertias.max()]
     axes.set_xticks(place(np.array(ticks)), [f"{tick:g}" for tick in ticks])
+    axes.locator_params(axis="y", nbins=4)
     axes.set(xlabel=AXIS_NAMES["inertia"], ylabel=AXIS_NAMES["temperature"], zlabel="threshold σ")
-    axes.view_init(elev=22, azim=35)
-    axes.set_box_aspect(None, zoom=0.88)
+    axes.view_init(elev=16, azim=28)
+    axes.set_box_aspect((1, 1, 1), zoom=0.92)
     legend(axes, loc="upper left")

@@ -18,7 +18,7 @@ def draw_bistability(
 ) -> None:
     tables = analysis.bistability(shown.points, threshold=threshold, discard=discard, theory=False).tables
     along_sigma = "sigma" in shown.varied
-    trace, density, energy, *weights = panels(figure, 3 + along_sigma, 2 if along_sigma else 3)
+    trace, density, energy, *weights = panels(figure, 3 + along_sigma)
     family = _draw_switching(trace, shown, tables["states"])
     for run, colour in zip(family.runs, family.colours, strict=True):
         rows = rows_of(run.parameters, tables["distribution"])
@@ -43,7 +43,7 @@ def _draw_switching(axes: Axes, shown: Collection, states: list[Row]) -> Collect
     if busiest["threshold"] is not None:
         axes.axhline(busiest["threshold"], color="gray", linestyle=":", label="threshold")
     if (upper := shown.expected(run).synchronized_r(run.model())) > 0:
-        axes.axhline(upper, color=THEORY, linestyle="--", linewidth=1, label="synchronized state at N = ∞")
+        axes.axhline(upper, color=THEORY, linestyle="--", linewidth=1, label="synchronized, N = ∞")
     axes.set(ylim=(0, 1), title=shown.label(run))
     legend(axes, loc="upper right", ncols=2)
     family = next(family for family in families(shown.runs, "sigma") if run in family)

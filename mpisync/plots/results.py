@@ -111,11 +111,10 @@ def _is_bistable(shown: Collection) -> bool:
 
 
 def _is_scan_of_means(shown: Collection) -> bool:
-    return (
-        len(shown.runs) > len(PALETTE)
-        and shown.varied[0] in series.NUMERIC
-        and bool(analysis.summary(shown.points, theory=False))
-    )
+    if len(shown.runs) <= len(PALETTE) or not set(shown.varied) & set(series.NUMERIC):
+        return False
+    means = analysis.summary(shown.points, theory=False).tables["means"]
+    return sum(row["settled"] for row in means) > len(shown.runs) / 2
 
 
 _CANDIDATES = {

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 
 from mpisync import analysis
 from mpisync.analysis.estimators.common import Array, TooLittleData
-from mpisync.analysis.runs import Run, families
+from mpisync.analysis.runs import Run, describe, families
 from mpisync.errors import InputError
-from mpisync.plots.canvas import THEORY, colours, key, legend, panels
+from mpisync.plots.canvas import THEORY, colours, key, legend, literal, panels
 from mpisync.plots.collection import AXIS_NAMES, R_AXIS, Collection, column, rows_of
 
 MOST_REPLICAS = 20
+MOST_PANELS = 12
 MOST_BUCKETS = 1500  # more than a panel has pixels
 NUMERIC = tuple(AXIS_NAMES)
 
@@ -42,30 +43,43 @@ def draw_traces(axes: Axes, time: Array, r: Array, colour: Any, label: str) -> N
 
 
 def draw_series(figure: Figure, shown: Collection) -> None:
-    """With a second, logarithmic panel if r rises from near zero."""
-    curves = [traces(run) for run in shown.runs]
-    if not any(np.isfinite(r).any() for _, r in curves):
+    """A panel for each value of the last parameter if several vary; else a logarithmic one too if r rises from zero."""
+    curves = {run: traces(run) for run in shown.runs}
+    if not any(np.isfinite(r).any() for _, r in curves.values()):
         raise TooLittleData("the result is partial and has no records yet; plot it again later")
-    rises = [bool(0 < r[0, 0] < 0.02 and np.nanmax(r) > 20 * r[0, 0]) for _, r in curves]
-    linear, *logarithmic = panels(figure, 2 if any(rises) else 1)
-    for run, (time, r), colour, rising in zip(shown.runs, curves, shown.colours, rises, strict=True):
-        label = shown.label(run) or "simulation"
+    facet = shown.varied[-1:] if len(shown.varied) > 1 else []
+    titles = {run: literal(describe(run.parameters, facet)) for run in shown.runs}
+    if len(set(titles.values())) > MOST_PANELS:
+        facet, titles = [], dict.fromkeys(shown.runs, "")
+    rising = [run for run, (_, r) in curves.items() if not facet and _rises(run, r)]
+    names, labels = dict.fromkeys(titles.values()), dict.fromkeys(shown.label(run, *facet) for run in shown.runs)
+    all_axes = panels(figure, len(names) + bool(rising))
+    linear, logarithmic = dict(zip(names, all_axes, strict=False)), all_axes[len(names) :]
+    palette = dict(zip(labels, colours(len(labels)), strict=True))
+    for run, (time, r) in curves.items():
+        colour, label = palette[shown.label(run, *facet)], shown.label(run, *facet) or "simulation"
         label += f" ({MOST_REPLICAS} of {run.replicas} replicas)" if run.replicas > MOST_REPLICAS else ""
-        for axes in (linear, *logarithmic):
+        for axes in (linear[titles[run]], *logarithmic):
             draw_traces(axes, time, r, colour, label)
+        linear[titles[run]].set(title=titles[run], ylim=(0, 1))
         if run.settings.sweep:
             continue
-        expected, ink = shown.expected(run), THEORY if len(shown.runs) == 1 else colour
+        one_model = all(other.model() == run.model() for other in shown.runs if titles[other] == titles[run])
+        expected, ink = shown.expected(run), THEORY if one_model else colour
         if (upper := expected.synchronized_r(run.model())) > 0:
-            linear.axhline(upper, color=ink, linestyle="--", linewidth=1, label="synchronized state at N = ∞")
-        if rising and (rate := expected.root(run.model()).real) > 0:
+            linear[titles[run]].axhline(upper, color=ink, linestyle="--", linewidth=1, label="synchronized, N = ∞")
+        if run in rising and (rate := expected.root(run.model()).real) > 0:
             middle = math.sqrt(r[0, 0] * np.nanmax(r))
             _draw_slope(logarithmic[0], time, r, rate, middle / 5, middle * 5, ink)
-    linear.set_ylim(0, 1)
-    legend(linear, loc="best")
     for axes in logarithmic:
         axes.set_yscale("log")
-        legend(axes, loc="lower right")
+    for axes in (all_axes[0], *logarithmic):
+        legend(axes, loc="lower right" if rising or facet else "best")
+
+
+def _rises(run: Run, r: Array) -> bool:
+    """From near zero, over enough decades to be worth a logarithmic axis."""
+    return bool(r[0, 0] > 0 and np.nanmax(r) > 15 * max(r[0, 0], run.n**-0.5))
 
 
 def _draw_slope(axes: Axes, time: Array, r: Array, rate: float, low: float, high: float, colour: Any) -> None:
@@ -122,7 +136,9 @@ def draw_means(figure: Figure, shown: Collection, discard: float | None = None) 
     means = analysis.summary(shown.points, discard=discard, theory=shown.theory).tables["means"]
     groups = families(shown.runs, along)
     names = {"r": R_AXIS, "susceptibility": "susceptibility χ", "binder": "Binder cumulant"}
-    for axes, (name, axis_name) in zip(panels(figure, 3), names.items(), strict=True):
+    if any(row["entropy_production"] for row in means):
+        names["entropy_production"] = "entropy production"
+    for axes, (name, axis_name) in zip(panels(figure, len(names)), names.items(), strict=True):
         for family, colour in zip(groups, colours(len(groups)), strict=True):
             rows = [row for run in family for row in rows_of(run.parameters, means) if row[along] is not None]
             rows.sort(key=lambda row: row[along])
@@ -131,8 +147,15 @@ def draw_means(figure: Figure, shown: Collection, discard: float | None = None) 
             axes.errorbar(x, y, column(rows, f"{name}_error"), fmt="o", color=colour, label=label)
             unsettled = np.array([not row["settled"] for row in rows], dtype=bool)
             axes.plot(x[unsettled], y[unsettled], "o", color=colour, markerfacecolor="white", zorder=3)
-            if name == "r" and shown.theory:
-                axes.plot(x, column(rows, "r_theory"), "x--", color=THEORY, linewidth=0.8, label="N = ∞")
+            if name == "entropy_production" and any(row["entropy_to_bath"] for row in rows):
+                heat = column(rows, "entropy_to_bath")
+                axes.plot(
+                    x, heat, "s", color=colour, markerfacecolor="none", markersize=9, label="heat to the bath / T"
+                )
+            if name != "susceptibility" and shown.theory:
+                axes.plot(x, column(rows, f"{name}_theory"), "_", color=THEORY, markersize=15, label="N = ∞")
         axes.set(xlabel=AXIS_NAMES[along], ylabel=axis_name)
     hollow = key("not settled", marker="o", markerfacecolor="white", linestyle="")
     legend(figure.axes[0], *([] if all(row["settled"] for row in means) else [hollow]))
+    for axes in figure.axes[3:]:
+        legend(axes)

@@ -25,11 +25,12 @@ def draw_hysteresis(figure: Figure, shown: Collection) -> None:
         )
     tables = analysis.hysteresis(shown.points, theory=shown.theory).tables
     runs = [run for run in shown.runs if rows_of(run.parameters, tables["loop"])]
-    for axes, run in zip(panels(figure, len(runs), 2 if len(runs) == 4 else 3), runs, strict=True):
+    for axes, run in zip(panels(figure, len(runs)), runs, strict=True):
         loop, stages = rows_of(run.parameters, tables["loop"])[0], rows_of(run.parameters, tables["branches"])
         for direction, colour, name in ((1, PALETTE[0], "out"), (-1, PALETTE[1], "back")):
             _draw_branch(axes, [row for row in stages if row["direction"] == direction], colour, name)
-        limits = axes.get_xlim()
+        values = run.point.read("sweep/value")  # all of them, also if the run is partial
+        limits = values.min() - 0.03 * np.ptp(values), values.max() + 0.03 * np.ptp(values)
         if shown.theory:
             _draw_theory(axes, shown, run, loop, stages)
         axes.set(xlabel=AXIS_NAMES[loop["parameter"]], ylabel=R_AXIS, xlim=limits, ylim=(-0.02, 1))
@@ -57,7 +58,8 @@ def _draw_theory(axes: Axes, shown: Collection, run: Run, loop: Row, stages: lis
         upper = order[predicted[order] > 0]
         axes.plot(values[upper], predicted[upper], color=THEORY, linewidth=1, zorder=3)
     if (onset := loop["onset_theory"]) is not None:
-        ends = [min(values.min(), onset), max(values.max(), onset)]
+        planned = run.point.read("sweep/value")
+        ends = [min(planned.min(), onset), max(planned.max(), onset)]
         unstable_end, stable_end = ends[::-1] if loop["parameter"] == "coupling" else ends
         draw_incoherent_branch(axes, unstable_end, onset, stable_end, THEORY)
 

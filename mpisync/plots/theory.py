@@ -92,7 +92,10 @@ def _draw_curves(axes: Axes, kind: str, values: dict[str, Array], distribution: 
     }[kind]
     if kind != "nyquist":
         keys.append(key("σ_inc", marker="o", markerfacecolor="white", linestyle=""))
-    legend(axes, *keys)
+    else:  # room for the legend
+        left, right = axes.get_xlim()
+        axes.set_xlim(left, right + 0.3 * (right - left))
+    legend(axes, *keys, loc="upper right" if kind == "nyquist" else "best")
 
 
 def _draw_branch(axes: Axes, arguments: tuple[Any, ...], colour: Any, label: str) -> None:

@@ -35,7 +35,7 @@ def flat(path, level=0.7, **changes):
 
 def test_rise_out_of_incoherence_has_the_theory_over_it(tmp_path):
     linear, logarithmic = plot(synthetic.write_growth(tmp_path / "a.h5", model__sigma=0.05)).axes
-    assert drawn(linear, "synchronized state at N = ∞")[1] == pytest.approx(0.82705, abs=1e-5)
+    assert drawn(linear, "synchronized, N = ∞")[1] == pytest.approx(0.82705, abs=1e-5)
     time, r = drawn(logarithmic, "growth rate at N = ∞")
     assert np.diff(np.log(r)) / np.diff(time) == pytest.approx(0.20152664233)
 
@@ -46,9 +46,9 @@ COLLECTIONS = {
     "share of time synchronized": lambda at: [synthetic.write_switching(at / f"{s}.h5", s) for s in (0.17, 0.19)],
     "fraction escaped by t = 100": lambda at: [synthetic.write_escapes(at / f"{n}.h5", n) for n in (90, 200, 300, 900)],
     "Binder cumulant": lambda at: [flat(at / f"{k}.h5", model__sigma=0.02 * k) for k in range(7)],
-    "threshold σ": lambda at: [
+    "threshold σ_inc": lambda at: [
         synthetic.write_sweep(at / f"{m}-{t}.h5", model__inertia=m, model__temperature=t)
-        for m in (0, 10)
+        for m in (0, 1)
         for t in (0.25, 0.35)
     ],
 }

@@ -36,4 +36,4 @@ def test_noiseless_threshold_of_the_lorentzian():
 def test_phase_diagram_cut(tmp_path):
     (axes,) = plot_theory("phase-diagram", tmp_path / "a.png", inertia=10, temperature=[0.25, 0.35]).axes
     (solid,) = (line for line in axes.lines if line.get_linestyle() == "-" and len(line.get_xdata()))
-    assert solid.get_ydata() == pytest.approx([0.21454, 0.13741, 0], abs=1e-5)
+    assert solid.get_ydata()[[0, 1, -1]] == pytest.approx([0.21454, 0.13741, 0], abs=1e-5)

@@ -59,7 +59,9 @@ def bistability(
         usable = [histogram.window.run for histogram in histograms]
         if len(sigmas := np.array([run.parameters["sigma"] for run in usable])) and np.ptp(sigmas) > 0:
             shared = shared_parameters(usable)
-            with draft.attempt(describe(shared, ["file", "n", "inertia", "temperature", "frequency_seed"])):
+            with draft.attempt(
+                describe(shared, ["file", "n", "inertia", "temperature", "frequency_seed"]) or "the scan of σ"
+            ):
                 point = switching.coexistence_point(sigmas, odds)
                 expected = draft.expected(usable[0], theory)
                 limits = {name: expected.threshold(name) for name in ("sigma_inc", "sigma_coh")}
@@ -117,7 +119,7 @@ def _add_states(draft: Draft, histogram: _Histogram, band: tuple[float, float, f
         elif min(visits.dwell(0).value, visits.dwell(1).value) < 5:
             draft.note(run, "visits last only a few records, so dwell times are too long; lower output.every")
     if not run.one_draw:
-        draft.note(None, "replicas with different frequencies are pooled; scan frequency_seed to see each draw alone")
+        draft.note(run, "replicas with different frequencies are pooled; scan frequency_seed to see each draw alone")
     interval = run.time[1] - run.time[0]
     dwell = [Estimate(*np.multiply(visits.dwell(state), interval)) for state in (0, 1)]
     lower, valley, upper = histogram.peaks or (math.nan,) * 3

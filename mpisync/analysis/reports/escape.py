@@ -65,7 +65,7 @@ def _add_fraction(draft: Draft, run: Run, level: float, deadline: float) -> tupl
     fraction, trials = curve.at(deadline if deadline != run.settings.run.time else run.time[-1])
     low, high = survival.wilson_interval(fraction, trials)
     if escaped.sum() < survival.FEWEST_ESCAPES:
-        draft.note(run, f"{escaped.sum()} escapes are too few for passage times; add replicas, or run longer")
+        draft.note(run, f"passage times need {survival.FEWEST_ESCAPES} escapes; add replicas, or run longer")
     elif escaped.mean() < 0.5:
         draft.note(run, "most replicas never escaped, so mean_time rests on the rate staying as it was at the end")
     question = {"threshold": level, "time": deadline}
@@ -93,7 +93,7 @@ def _add_fraction(draft: Draft, run: Run, level: float, deadline: float) -> tupl
 def _add_decay(draft: Draft, members: list[tuple[Run, float, float]], level: float, deadline: float) -> None:
     runs = [run for run, _, _ in members]
     shared = shared_parameters(runs)
-    subject = describe(shared, ["file", "inertia", "temperature", "sigma"])
+    subject = describe(shared, ["file", "inertia", "temperature", "sigma"]) or "the scan of n"
     with draft.attempt(subject):
         fit = survival.fit_decay(*np.array([(run.n, fraction, trials) for run, fraction, trials in members]).T)
         if fit.p_value < POOR_FIT:

@@ -15,12 +15,13 @@ def growth(results: Sources, *, theory: bool = True) -> Report:
     draft = Draft("growth", runs, "rates")
     for run in runs:
         with draft.attempt(run):
-            fit = rates.fit_growth(run.time, _rising_parts(run), run.n)
+            rising = _rising_parts(run)
             root = draft.expected(run, theory).root(run.model())
             if run.settings.frequencies.distribution == "bimodal" and root.imag != 0:
                 draft.note(run, "two waves may grow at once and make r oscillate, which the fit does not allow for")
             if root.real <= 0:
-                draft.note(run, "the incoherent state is stable at N = ∞, so this rise is an escape; use `escape`")
+                draft.note(run, "the incoherent state is stable at N = ∞, so any rise is an escape; use `escape`")
+            fit = rates.fit_growth(run.time, rising, run.n)
             drawn = run.settings.frequencies.sampling == "random" and not run.is_theory
             if drawn and (run.one_draw or fit.replicas < MANY_REPLICAS):
                 draft.note(

@@ -38,6 +38,8 @@ def hysteresis(results: Sources, *, theory: bool = True) -> Report:
 def read_stages(run: Run) -> Stages:
     if run.settings.sweep is None:
         raise TooLittleData("it is not a sweep; add a [sweep] to the run file")
+    if run.settings.sweep.start == run.settings.sweep.stop:
+        raise TooLittleData("sweep.start equals sweep.stop, so there is no range to cross")
     r = run.point.read("sweep/r")
     reached = np.logical_and.accumulate(np.isfinite(r)).sum(axis=0)
     count = int(reached.max())
@@ -122,6 +124,6 @@ def _add_branches(draft: Draft, run: Run, stages: Stages, expected: Expected) ->
     if np.isnan(stages.errors).any():
         draft.note(
             run,
-            f"r has no error in {np.isnan(stages.errors).sum()} stages, which are too short or record too seldom; "
+            "r has no error in some stages, which are too short or record too seldom; "
             "add replicas, or lengthen sweep.measure",
         )

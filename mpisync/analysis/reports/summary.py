@@ -13,6 +13,7 @@ from mpisync.analysis.series import Window
 
 RECORDED = ("energy", "momentum", "kinetic_temperature", "entropy_production")
 COLUMNS = ("r", "susceptibility", "binder", *RECORDED, "entropy_to_bath", "entropy_imbalance")
+RELAXED = 1e-4  # a solution of the Kramers equation whose r changes by less has settled
 
 
 def summary(results: Sources, *, discard: float | None = None, theory: bool = True) -> Report:
@@ -37,31 +38,28 @@ def summary(results: Sources, *, discard: float | None = None, theory: bool = Tr
 
 def _add_row(draft: Draft, window: Window, expected: Expected) -> None:
     run = window.run
-    memory = window.correlation_time("r")
-    length = len(window.frames) / memory
-    moments = [window.batches("r", means.batch_count(length), power) for power in (1, 2, 4)]
-    measured = {
-        "r": means.stationary_mean(moments[0], length),
-        "binder": means.stationary_mean(means.pseudovalues(means.binder_cumulant, *moments[1:]), length),
-    }
-    if math.isfinite(run.n):
-        fluctuations = run.n * means.pseudovalues(means.variance, *moments[:2])
-        measured["susceptibility"] = means.stationary_mean(fluctuations, length)
-    measured |= {name: window.mean(name) for name in run.point.observables if name in RECORDED}
+    measured = {name: window.mean(name) for name in run.point.observables if name in ("r", *RECORDED)}
     if {"entropy_production", "kinetic_temperature"} <= measured.keys():
         measured |= _entropy_balance(window, measured["kinetic_temperature"])
 
-    too_short = length < means.FEWEST_CORRELATION_TIMES
-    drifts = means.drifts(moments[0])
+    length = window.correlation_times("r")
+    moments = [window.batches("r", means.batch_count(length), power) for power in (1, 2, 4)]
+    drifts = means.drifts(moments[0]) and not (run.is_theory and measured["r"].error < RELAXED)
+    too_short = length < means.FEWEST_CORRELATION_TIMES and not run.is_theory
     if drifts:
         draft.note(run, "r has not settled: it still drifts within the averaged records; run longer, or discard more")
     if too_short:
         draft.note(
             run,
-            f"the averaged records span only {length:.0f} correlation times of r, too few to tell that it has settled "
-            f"or to measure its fluctuations; {means.FEWEST_CORRELATION_TIMES} are needed, so run longer",
+            f"the averaged records span fewer than {means.FEWEST_CORRELATION_TIMES} correlation times of r, too few "
+            "to tell that it has settled or to measure its fluctuations; run longer",
         )
-        measured |= dict.fromkeys(["susceptibility", "binder"], Estimate())
+    elif not run.is_theory:
+        variances = means.pseudovalues(means.variance, *moments[:2])
+        measured["susceptibility"] = means.stationary_mean(run.n * variances, length)
+        measured["binder"] = means.stationary_mean(means.pseudovalues(means.binder_cumulant, *moments[1:]), length)
+    if slow := [name for name, estimate in measured.items() if math.isnan(estimate.error)]:
+        draft.note(run, f"the window is too short to give an error for {', '.join(slow)}; run longer, or add replicas")
 
     predicted = _predicted(run, expected, measured["r"].value)
     columns: dict[str, Any] = {}
@@ -78,7 +76,7 @@ def _add_row(draft: Draft, window: Window, expected: Expected) -> None:
         start=start,
         end=end,
         settled=not (drifts or too_short),
-        correlation_time=None if too_short else memory * (end - start) / (len(window.frames) - 1),
+        correlation_time=None if too_short or run.is_theory else (end - start) / length,
         **columns,
     )
 
@@ -92,7 +90,7 @@ def _entropy_balance(window: Window, kinetic: Estimate) -> dict[str, Estimate]:
     to_bath = rate * (window.batches("kinetic_temperature", count) - model.temperature)
     return {
         "entropy_to_bath": Estimate(rate * (kinetic.value - model.temperature), rate * kinetic.error),
-        "entropy_imbalance": means.stationary_mean(window.batches("entropy_production", count) - to_bath, length),
+        "entropy_imbalance": window.mean_of(window.batches("entropy_production", count) - to_bath, length),
     }
 
 
@@ -102,9 +100,7 @@ def _predicted(run: Run, expected: Expected, r: float) -> dict[str, float]:
     upper = expected.synchronized_r(model)
     looks_incoherent = r < (upper / 2 if upper > 0 else max(critical_level(run.n), 1e-3))
     if (upper == 0 or looks_incoherent) and expected.incoherent_is_stable(model):
-        return {"r": 0.0, "binder": 1 / 3 if math.isfinite(run.n) else math.nan, "entropy_imbalance": 0.0} | (
-            expected.incoherent_means(model)
-        )
+        return {"r": 0.0, "binder": 1 / 3, "entropy_imbalance": 0.0} | (expected.incoherent_means(model))
     if not upper > 0:
         return {}
     predicted = {"r": upper, "binder": 2 / 3, "entropy_imbalance": 0.0}
