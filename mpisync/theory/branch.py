@@ -10,8 +10,8 @@ from mpisync.theory.distributions import Distribution, DistributionLike, resolve
 class Branch:
     """Stationary states in the order of ascending r. The arrays are read-only.
 
-    `stable` marks the part on which r falls with σ, where a slow change of r dies out; it says nothing of
-    oscillations. (`sigma_coh`, `r_coh`) is the point of largest σ, and `error` the estimated error of `sigma_coh`.
+    `stable` marks the part on which r falls with σ, where a slow change of r dies out; oscillations are
+    not tested. (`sigma_coh`, `r_coh`) is the point of largest σ, and `error` the estimated error of `sigma_coh`.
     """
 
     sigma: Array = field(repr=False)

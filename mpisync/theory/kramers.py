@@ -29,15 +29,15 @@ class Overdamped:
     """
 
     def __init__(self, population: Population, fineness: float) -> None:
-        self.population, self.k = population, np.arange(phase_modes(population, fineness) + 1)
+        self.population, self.count = population, phase_modes(population, fineness) + 1
         fastest = float(np.abs(population.torques).max())
-        self.longest_step = min(1.5 / len(self.k), 1 / (fineness * max(fastest, 5.0)))
-        self.size = len(population.omega) * len(self.k)
+        self.longest_step = min(1.5 / self.count, 1 / (fineness * max(fastest, 5.0)))
+        self.size = len(population.omega) * self.count
         self.work_per_step = 4 * self.size + 10_000
 
     def start(self) -> None:
         quench, torques = self.population.quench, self.population.torques
-        self.time = 0.0
+        self.time, self.k = 0.0, np.arange(self.count)
         self.rates = -1j * np.outer(torques, self.k) - quench.temperature * self.k**2
         self.modes = np.outer(np.ones(len(torques), complex), quench.initial_modes(len(self.k)))
 

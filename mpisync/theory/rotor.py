@@ -20,14 +20,15 @@ from mpisync.theory.arguments import Array
 
 GROWTH = 1.2  # of the number of modes in θ and in v, from one level of resolution to the next
 MOST_WORK = 6e8  # modes in θ × (modes in v)³, about a third of a second
-MOST_OVERDAMPED_MODES = 20_000
+MOST_OVERDAMPED_MODES = 5000
+NEGLIGIBLE_INERTIA = 1e-13  # below this, rounding errors in the friction would exceed the effect of m
 
 
 @dataclass(frozen=True)
 class State:
     response: float  # ⟨cos θ⟩/r, which stays finite at r = 0
     density: Array  # ⟨cos kθ⟩ for k = 0, 1, …
-    pressure: Array  # ⟨v² cos kθ⟩; empty at m = 0
+    pressure: Array  # ⟨v² cos kθ⟩
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Rotor:
     def state(self, fineness: float) -> State | None:
         """None if this resolution would take too long."""
         modes = math.ceil(fineness * (2.5 + 4.2 * math.sqrt(self.field / self.temperature)))
-        if self.inertia == 0:
+        if self.inertia < NEGLIGIBLE_INERTIA:
             return self._overdamped(2 * modes) if modes < MOST_OVERDAMPED_MODES else None
         low, high = self._window(fineness)
         # Thermal spread sets the finest scale in v, or at weak friction the layer along the separatrix does.
@@ -74,7 +75,8 @@ class Rotor:
         for k in range(modes, 0, -1):
             per_field = 1 / (2 * (1j * self.torque + self.temperature * k) + self.field * ratio)
             ratios[k] = ratio = self.field * per_field
-        return State(per_field.real, np.cumprod(ratios).real, np.empty(0))
+        density = np.cumprod(ratios).real
+        return State(per_field.real, density, self.temperature * density)
 
     def _inertial(self, modes: int, half: int, centre: float, width: float) -> State:
         friction, spacing = 1 / math.sqrt(self.inertia), 2 * math.pi / width

@@ -96,7 +96,7 @@ def torque_table(inertia: float, temperature: float, field: float) -> TorqueTabl
         rotor = Rotor(inertia, temperature, float(axis.torque(np.array(position))), field)
         state, errors[position] = rotor.converged(wanted, lambda a, b: abs(a.response - b.response))
         if state is None or not errors[position] < WORST_ROTOR:
-            cause = "rotors switch between locked and running too rarely to resolve"
+            cause = "a rotor's density is too sharp, or it switches between locked and running too rarely to resolve"
             raise not_converged(inertia, temperature, cause, UnresolvedRotor)
         return np.array(state.response)
 

@@ -8,9 +8,6 @@ import math
 
 import numpy as np
 
-MU = np.append(0, np.geomspace(1e-9, 12, 900))
-MARGIN = 1e-9  # the line Re λ = MARGIN passes to the right of nothing but neutral modes
-
 
 class Resolvent:
     """Solves (λ − L) f = source for one rotor, in the Fourier modes e^{ikθ + iη(v − centre)}."""

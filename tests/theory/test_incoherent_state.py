@@ -77,7 +77,7 @@ def test_f_at_zero_without_disorder(m, t):
 def test_threshold_falls_with_inertia_and_temperature(m, t, g):
     here = theory.sigma_inc(m, t, g)
     assert theory.sigma_inc(1.5 * m + 0.01, t, g) < here
-    assert theory.sigma_inc(m, t + 0.01, g) < here or (g == "uniform" and m > 1 and t < 0.2)  # see the next test
+    assert theory.sigma_inc(m, t + 0.01, g) < here or (g == "uniform" and m > 3 and t < 0.14)  # see the next test
 
 
 def test_a_little_noise_raises_the_threshold_of_heavy_uniform_rotors():

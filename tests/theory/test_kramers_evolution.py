@@ -109,6 +109,7 @@ def test_result_has_the_ordinary_layout(tmp_path):
         ({"model": {"units": "physical", "coupling": 0}}, {}, "model.coupling > 0"),
         ({"model": {"inertia": 1e-20}}, {}, "too much"),
         ({"model": {"temperature": 1e-9}}, {}, "too much"),
+        ({"model": {"temperature": 1e-20, "inertia": 0}}, {}, "too much"),
         ({"model": {"sigma": 1e11}}, {}, "too much"),
         ({"scan": {"inertia": [1, 2]}}, {}, r"no \[scan\]"),
         ({"sweep": {"start": 0, "stop": 1, "points": 2, "settle": 1, "measure": 1}, "run": {}}, {}, r"no \[sweep\]"),

@@ -8,6 +8,8 @@ from scipy.special import ndtri
 from theory.oracles import gaussian_average, hermite_moments, overdamped_cosine, table
 
 from mpisync import InputError, MpisyncWarning, theory
+from mpisync.theory.consistency import consistency
+from mpisync.theory.distributions import resolve
 from mpisync.theory.rotor import Rotor
 
 
@@ -48,7 +50,7 @@ def test_turning_point_is_self_consistent_within_its_error_at_random_parameters(
 def test_overdamped_branch_solves_stratonovichs_formula(t, sigma):
     r = theory.stationary_r(0, t, sigma)
     assert gaussian_average(lambda w: overdamped_cosine(t, sigma * w, r), 60) == pytest.approx(r, abs=1e-6)
-    assert theory.stationary_r(1e-7, t, sigma) == pytest.approx(r, abs=1e-5)
+    assert theory.stationary_r([1e-25, 1e-7], t, sigma) == pytest.approx(r, abs=1e-5)
 
 
 def test_two_sharp_peaks_follow_one_rotor():
@@ -106,6 +108,7 @@ def test_a_large_central_group_never_desynchronizes():
         ((20, 0.5), "no synchronized state"),
         ((20, 0.5 - 1e-12), "too close to 1/2"),
         ((1, 0.1, [-1, 0, 0, 1]), "50% of the rotors share"),
+        ((1, 0.25, [-100, -1, -1, -1, 1, 1, 1, 100]), "several σ"),
         ((1e5, 0.001), "does not converge.*higher T or a lower m"),
     ],
 )
@@ -128,6 +131,20 @@ def test_cold_corner_of_the_range():
     for r in (0.4, 0.6, 0.8):
         must, noisy, can = (np.interp(r, each.r, each.sigma) for each in (must_lock, branch, can_lock))
         assert must < noisy < can
+
+
+@pytest.mark.long
+def test_turning_point_is_found_where_the_top_of_the_branch_is_out_of_reach():
+    with pytest.raises(theory.TheoryError, match="too rarely to resolve"):
+        theory.synchronized_branch(20, 0.02)
+    assert theory.sigma_coh(20, 0.05) < theory.sigma_coh(20, 0.02) < theory.noiseless_branches(20).can_lock.sigma_coh
+
+
+def test_part_of_the_branch_has_the_turning_point_of_the_whole():
+    part = consistency(1.0, 0.25, resolve("gaussian"), 0.55).branch
+    assert part.sigma_coh == pytest.approx(theory.sigma_coh(1, 0.25), abs=part.error)
+    with pytest.raises(theory.TheoryError, match="too strong a field"):
+        _ = consistency(1.0, 0.25, resolve("gaussian"), 0.3).branch
 
 
 def test_profiles_at_equilibrium_are_boltzmanns():
