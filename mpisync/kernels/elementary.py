@@ -11,7 +11,6 @@ from mpisync.kernels.simd import (
     is_double,
     magnitude,
     nearest_integer,
-    smaller,
     to_bits,
     with_sign_of,
 )
@@ -28,6 +27,20 @@ SINE_DOUBLE = (
     -0.6909358848100884,
 )
 SINE_SINGLE = (6.283185160089512, -41.341655031352765, 81.6010040686223, -76.54978218838616, 39.53670530503966)
+
+# cos(2πx) likewise, made to vanish at 1/4. Their own errors are 5e-17 and 6e-8.
+COSINE_DOUBLE = (
+    1.0,
+    -19.73920880217871,
+    64.9393940226645,
+    -85.45681720602867,
+    60.244641315248636,
+    -26.426254115109167,
+    7.903463068722256,
+    -1.713221312822799,
+    0.27194783556145696,
+)
+COSINE_SINGLE = (1.0, -19.739179240584445, 64.93489516703335, -85.24362215387208, 56.2429611353042)
 
 # (2 atanh(f)/f − 2)/f² in powers of f², for |f| ≤ 3 − 2√2. Their own relative errors are 1e-18 and 8e-10.
 ATANH_DOUBLE = (
@@ -60,16 +73,15 @@ def wrapped(turns: Lanes) -> Lanes:
 
 
 @inlined
-def small_sine(turns: Lanes) -> Lanes:
-    square = turns * turns
-    return turns * (polynomial(square, SINE_DOUBLE) if is_double(turns) else polynomial(square, SINE_SINGLE))
-
-
-@inlined
 def cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
-    """Of a wrapped angle. Both are folded onto the sine within a quarter turn."""
-    size = magnitude(turns)
-    return small_sine(0.25 - size), small_sine(with_sign_of(smaller(size, 0.5 - size), turns))
+    """Of a wrapped angle: the sine and the cosine of what it lacks of a quarter turn. Their errors are absolute."""
+    x = 0.25 - magnitude(turns)
+    square = x * x
+    if is_double(turns):
+        odd, even = polynomial(square, SINE_DOUBLE), polynomial(square, COSINE_DOUBLE)
+    else:
+        odd, even = polynomial(square, SINE_SINGLE), polynomial(square, COSINE_SINGLE)
+    return x * odd, with_sign_of(even, turns)
 
 
 @inlined

@@ -45,6 +45,7 @@ JOB = np.dtype(
     [
         # Addresses of replicas × row arrays. Phases are in turns; the others are in the run's units.
         *[(name, "i8") for name in ("theta", "velocity", "omega", "cos", "sin")],
+        ("lean", "i8"),  # whether cos and sin have room for one tile only
         ("row", "i8"),
         ("replicas", "i8"),
         ("first_replica", "i8"),

@@ -51,8 +51,8 @@ def load_library(name: str) -> Library:
     return Library(object_code)
 
 
-def is_cached(name: str) -> bool:
-    return _read_cached(name) is not None
+def cached_names() -> list[str]:
+    return sorted(path.name.rpartition("-")[0] for path in cache_folder().glob(_cache_path("*").name))
 
 
 def cache_folder() -> Path:

@@ -17,7 +17,8 @@ from numba.extending import intrinsic, models, overload, register_model
 from mpisync.kernels.target import target
 
 # Two registers at a time, so that one's arithmetic fills the other's latency.
-VECTOR_BITS = max(2 * target().register_bits, 512)
+WIDE_BITS = 1024
+VECTOR_BITS = max(2 * target().register_bits, WIDE_BITS // 2)
 
 # Annotations for compiled code, whose real types numba infers.
 Lanes = Any
@@ -133,11 +134,6 @@ def nearest_integer(_: Any, x: Any) -> Any:
 @intrinsic
 def with_sign_of(_: Any, x: Any, sign: Any) -> Any:
     return _lanewise((x, sign), _llvm_function("copysign"))
-
-
-@intrinsic
-def smaller(_: Any, a: Any, b: Any) -> Any:
-    return _lanewise((a, b), lambda builder, _, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
 @intrinsic

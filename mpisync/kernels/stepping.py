@@ -20,13 +20,18 @@ from mpisync.kernels.simd import (
     pointer_to,
     prefetch,
     store,
-    to_bits,
     width,
-    zeros,
 )
-from mpisync.kernels.sums import add_moments, add_tile, allreduce, field_mean, fixed_point, modulus, moment_mean
-
-AHEAD = 256  # rotors to prefetch
+from mpisync.kernels.sums import (
+    add_moments,
+    add_tile,
+    allreduce,
+    empty_sum,
+    field_mean,
+    modulus,
+    moment_mean,
+    with_term,
+)
 
 
 @inlined
@@ -36,9 +41,40 @@ def tile_of(job: Record, replica: int, start: int, real: Any) -> tuple[Pointer, 
         pointer_to(job.theta, at, real),
         pointer_to(job.velocity, at, real),
         pointer_to(job.omega, at, real),
-        pointer_to(job.cos, at, real),
-        pointer_to(job.sin, at, real),
+        pointer_to(job.cos, 0 if job.lean else at, real),
+        pointer_to(job.sin, 0 if job.lean else at, real),
     )
+
+
+@compiled
+def recall_trigonometry(tile: tuple[Pointer, ...], count: int) -> None:
+    """For a lean slice, which keeps none: beyond the caches, computing it again is faster than fetching it."""
+    phases, velocities, _, cosines, sines = tile
+    for i in range(0, count, width(phases)):
+        prefetch(phases, i + TILE)
+        prefetch(velocities, i + TILE)
+        cos, sin = cos_sin(load(phases, i))
+        store(cosines, i, cos)
+        store(sines, i, sin)
+
+
+@inlined
+def sum_tile(job: Record, replica: int, tile: tuple[Pointer, ...], count: int) -> None:
+    """Take the cosine and sine of every phase, keep them for the next kick, and add them to the mean field."""
+    phases, velocities, omega, cosines, sines = tile
+    lean, sum_cos, sum_sin = job.lean, empty_sum(phases), empty_sum(phases)
+    for i in range(0, count, width(phases)):
+        prefetch(omega, i + TILE)  # this loop only computes, so the memory is free to fetch the next tile
+        cos, sin = cos_sin(load(phases, i))
+        sum_cos, sum_sin = with_term(sum_cos, cos), with_term(sum_sin, sin)
+        if not lean:
+            store(cosines, i, cos)
+            store(sines, i, sin)
+            for array in (phases, velocities, cosines, sines):
+                prefetch(array, i + TILE)
+    limbs = pointer_to(job.sums, replica * FIELD_WORDS, np.int64)
+    add_tile(limbs, 0, sum_cos, count)
+    add_tile(limbs, 2, sum_sin, count)
 
 
 @inlined
@@ -49,11 +85,9 @@ def pull_of(job: Record, replica: int) -> tuple[float, float, float]:
 
 
 @inlined
-def acceleration(tile: tuple[Pointer, ...], i: int, pull: tuple[float, float, float], stored: bool) -> Lanes:
-    """Large slices take the sine and cosine again, which is faster than fetching them, and gives the same bits."""
-    theta, _, omega, cosines, sines = tile
-    cos, sin = (load(cosines, i), load(sines, i)) if stored else cos_sin(load(theta, i))
-    return fma(cos, pull[0], fma(sin, pull[1], load(omega, i) * pull[2]))
+def acceleration(tile: tuple[Pointer, ...], i: int, pull: tuple[float, float, float]) -> Lanes:
+    _, _, omega, cosines, sines = tile
+    return fma(load(cosines, i), pull[0], fma(load(sines, i), pull[1], load(omega, i) * pull[2]))
 
 
 @inlined
@@ -62,28 +96,31 @@ def handover_of(job: Record, step: int) -> Record:
 
 
 @inlined
-def draw_noise(job: Record, replica: int, step: int, start: int, count: int, real: Any) -> None:
-    # Closing a stage uses up one step's numbers, so the next stage counts from one further.
-    bits = pointer_to(job.bits, 0, np.int64)
+def open_tile(job: Record, replica: int, step: int, start: int, count: int, real: Any) -> None:
+    """Draw a step's noise, and have the trigonometry at hand."""
+    if job.lean:
+        recall_trigonometry(tile_of(job, replica, start, real), count)
     if job.noisy:
+        # Closing a stage uses up one step's numbers, so the next stage counts from one further.
+        bits = pointer_to(job.bits, 0, np.int64)
         fill_bits(bits, count, job.seed, NOISE, job.first_replica + replica, step + job.stage, job.first + start)
         fill_normals(pointer_to(job.noise, 0, real), count, bits)
 
 
 @compiled
 def report_tile(job: Record, replica: int, step: int, start: int, count: int, out: Pointer) -> None:
-    """Velocities at the whole step, leaving the state as it is. The tile's noise must have been drawn.
+    """Velocities at the whole step, leaving the state as it is. The tile must have been opened.
 
     Half a bath needs a second normal number. The partner's serves: with opposite signs for the two, the pair is only
     rotated, so both halves stay independent between rotors and consistent with the whole bath that follows.
     """
     tile, noise, handover = tile_of(job, replica, start, out), pointer_to(job.noise, 0, out), handover_of(job, step)
     keep, own, partner, time = handover.report_keep, handover.report_own, handover.report_partner, handover.report_time
-    pull, stored = pull_of(job, replica), job.cos != 0
+    pull = pull_of(job, replica)
     for i in range(0, count, width(out)):
         shared = load(noise, i ^ PAIRS) * (-partner if i & PAIRS else partner)
         v = fma(load(tile[1], i), keep, fma(load(noise, i), own, shared))
-        store(out, i, fma(acceleration(tile, i, pull, stored), time, v) if time else v)
+        store(out, i, fma(acceleration(tile, i, pull), time, v) if time else v)
 
 
 @inlined
@@ -145,55 +182,31 @@ def entry_points(scheme: Scheme, real: Any) -> dict[str, Callable[[Record], int]
     move, substeps = scheme
 
     @inlined
-    def move_tile(job: Record, replica: int, start: int, count: int, k: int, first: bool, stored: bool) -> None:
-        """One pass over memory: move each rotor, then add its new cosine and sine to the sums."""
-        tile, pull, noise = tile_of(job, replica, start, real), pull_of(job, replica), pointer_to(job.noise, 0, real)
-        phases, velocities, omega, cosines, sines = tile
-        handover, dt = handover_of(job, job.step), job.dt
+    def move_tile(job: Record, replica: int, tile: tuple[Pointer, ...], count: int, k: int) -> None:
+        phases, velocities, noise = tile[0], tile[1], pointer_to(job.noise, 0, real)
+        handover, pull, dt = handover_of(job, job.step), pull_of(job, replica), job.dt
         bath = (handover.keep, handover.spread, handover.kick_time)
-        k = 0 if first else max(k, 1)  # lets the compiler drop the branches on k
-        cos = sin = zeros(phases)
-        sum_cos = sum_sin = to_bits(cos)
-        lanes = width(phases)
-        vectors = (count + lanes - 1) // lanes
-        for vector in range(vectors):
-            i = vector * lanes
-            if not stored:
-                prefetch(phases, i + AHEAD)
-                prefetch(velocities, i + AHEAD)
-                prefetch(omega, i + AHEAD)
-            a = acceleration(tile, i, pull, stored)
+        for i in range(0, count, width(phases)):
+            a = acceleration(tile, i, pull)
             theta, v = move(k, load(phases, i), load(velocities, i), a, load(noise, i), dt, bath)
-            theta = wrapped(theta)
-            cos, sin = cos_sin(theta)
-            store(phases, i, theta)
+            store(phases, i, wrapped(theta))
             store(velocities, i, v)
-            if stored:
-                store(cosines, i, cos)
-                store(sines, i, sin)
-            sum_cos, sum_sin = sum_cos + fixed_point(cos), sum_sin + fixed_point(sin)
-        limbs, valid = pointer_to(job.sums, replica * FIELD_WORDS, np.int64), count - (vectors - 1) * lanes
-        add_tile(limbs, 0, sum_cos, cos, vectors, valid)
-        add_tile(limbs, 2, sum_sin, sin, vectors, valid)
 
-    @compiled
+    @inlined
     def substep(job: Record, replica: int, k: int, recording: bool) -> None:
+        """One pass over memory. A tile stays in L1 through short loops, which overlap better than a long one."""
         for start in range(0, job.count, TILE):
-            count = min(TILE, job.count - start)
+            tile, count = tile_of(job, replica, start, real), min(TILE, job.count - start)
             if k == 0:
-                draw_noise(job, replica, job.step, start, count, real)
+                open_tile(job, replica, job.step, start, count, real)
                 if recording:
                     observe_tile(job, replica, job.step, start, count, real)
-            # Spelled out so that each case is compiled into a loop without branches.
-            if k == 0 or substeps == 1:
-                if job.cos:
-                    move_tile(job, replica, start, count, k, True, True)
-                else:
-                    move_tile(job, replica, start, count, k, True, False)
-            elif job.cos:
-                move_tile(job, replica, start, count, k, False, True)
+                move_tile(job, replica, tile, count, 0)
             else:
-                move_tile(job, replica, start, count, k, False, False)
+                if job.lean:
+                    recall_trigonometry(tile, count)
+                move_tile(job, replica, tile, count, k)
+            sum_tile(job, replica, tile, count)
 
     def advance(job: Record) -> int:
         """Step up to `job.stop`, or until every replica has stopped."""
@@ -212,20 +225,10 @@ def entry_points(scheme: Scheme, real: Any) -> dict[str, Callable[[Record], int]
         return OK
 
     def survey(job: Record) -> int:
-        """Wrap phases that have just been loaded, and find their mean field."""
+        """Find the mean field of phases that have just been loaded, within half a turn of zero."""
         for replica in range(job.replicas):
-            limbs = pointer_to(job.sums, replica * FIELD_WORDS, np.int64)
-            phases, _, _, cosines, sines = tile_of(job, replica, 0, real)
-            for i in range(0, job.count, width(phases)):
-                theta = wrapped(load(phases, i))
-                cos, sin = cos_sin(theta)
-                store(phases, i, theta)
-                if job.cos:
-                    store(cosines, i, cos)
-                    store(sines, i, sin)
-                valid = min(job.count - i, width(phases))
-                add_tile(limbs, 0, fixed_point(cos), cos, 1, valid)
-                add_tile(limbs, 2, fixed_point(sin), sin, 1, valid)
+            for start in range(0, job.count, TILE):
+                sum_tile(job, replica, tile_of(job, replica, start, real), min(TILE, job.count - start))
         return reduce(job, False, True)
 
     def observe(job: Record) -> int:
@@ -233,7 +236,7 @@ def entry_points(scheme: Scheme, real: Any) -> dict[str, Callable[[Record], int]
         for replica in range(job.replicas):
             for start in range(0, job.count if is_running(job, replica) else 0, TILE):
                 count = min(TILE, job.count - start)
-                draw_noise(job, replica, job.step, start, count, real)
+                open_tile(job, replica, job.step, start, count, real)
                 observe_tile(job, replica, job.step, start, count, real)
         return reduce(job, True, False)
 
@@ -244,7 +247,7 @@ def entry_points(scheme: Scheme, real: Any) -> dict[str, Callable[[Record], int]
             step = max(step, ~step)
             for start in range(job.part_start, job.part_stop, TILE):
                 count = min(TILE, job.part_stop - start)
-                draw_noise(job, replica, step, start, count, real)
+                open_tile(job, replica, step, start, count, real)
                 out = pointer_to(job.out, replica * job.out_row + start - job.part_start, real)
                 report_tile(job, replica, step, start, count, out)
         return OK

@@ -1,4 +1,8 @@
-"""Sums over all rotors that do not depend on how the rotors are split: integers, which add exactly in any order."""
+"""Sums over all rotors that do not depend on how the rotors are split.
+
+Within a tile, which is the same on any number of ranks, they are rounded in a fixed order. Beyond it they are
+integers, which add exactly in any order.
+"""
 
 import math
 
@@ -6,6 +10,8 @@ import numpy as np
 
 from mpisync.kernels.job import MOMENT_LIMBS, MOMENT_WORDS, MPI_FAILED, OK
 from mpisync.kernels.simd import (
+    VECTOR_BITS,
+    WIDE_BITS,
     Lanes,
     Pointer,
     Record,
@@ -16,44 +22,55 @@ from mpisync.kernels.simd import (
     first_lanes,
     fma,
     inlined,
-    is_double,
     lane_sum,
     load_16,
     pointer_to,
-    to_bits,
+    width,
+    zeros,
 )
 
-LIMB = 2.0**32
-# A moment's first limb counts units of this, and its last counts 2⁻⁹⁶.
-MOMENT_UNIT = 2.0**32
+# A tile adds less than this to each limb, so an int64 has room for 2³² tiles: 1.1·10¹² rotors.
+LIMB_BITS = 31
+LIMB = 2.0**LIMB_BITS
+LIMB_MASK = 2**LIMB_BITS - 1
+# A moment's first limb counts units of this, and its last counts 2⁻⁹³.
+MOMENT_UNIT = LIMB
+
+
+TileSum = tuple[Lanes, Lanes, Lanes]  # two running sums, and the last term, which may hold padding
 
 
 @inlined
-def fixed_point(x: Lanes) -> Lanes:
-    """For |x| ≤ 1. Floats from 2 to 4 are evenly spaced, so the bits of x + 3 count units of 2⁻⁵¹ (single: 2⁻²²)."""
-    return to_bits(x + 3.0)
+def empty_sum(like: Pointer) -> TileSum:
+    return zeros(like), zeros(like), zeros(like)
 
 
 @inlined
-def add_tile(limbs: Pointer, word: int, lanes: Lanes, last: Lanes, vectors: int, valid: int) -> None:
-    """Add a tile's sum of `fixed_point` values to two limbs; of its `last` vector only `valid` lanes are rotors."""
-    zero = fixed_point(filled(last, 0.0))
-    extra = fixed_point(last) - zero
-    lanes = lanes - zero * vectors - (extra - first_lanes(extra, valid))  # the integers wrap around, harmlessly
-    total = np.int64(lane_sum(lanes)) << (0 if is_double(last) else 29)
-    limbs[word] += total >> 32
-    limbs[word + 1] += total & 0xFFFFFFFF
+def with_term(running: TileSum, term: Lanes) -> TileSum:
+    """Narrow vectors alternate between two sums, the halves of a wide one, so that all processors round alike."""
+    total, other, last = running
+    return (total + last, other, term) if VECTOR_BITS == WIDE_BITS else (other, total + last, term)
+
+
+@inlined
+def add_tile(limbs: Pointer, word: int, running: TileSum, count: int) -> None:
+    """Add the sum of a tile's `count` sines or cosines to two limbs, in units of 2⁻⁵¹."""
+    first, second, last = running
+    first = first + first_lanes(last, (count - 1) % width(last) + 1)
+    total = np.int64(lane_sum(first if VECTOR_BITS == WIDE_BITS else first + second) * 2.0**51)
+    limbs[word] += total >> LIMB_BITS
+    limbs[word + 1] += total & LIMB_MASK
 
 
 @inlined
 def field_mean(limbs: Pointer, word: int, n: int) -> float:
-    high, low = limbs[word] + (limbs[word + 1] >> 32), limbs[word + 1] & 0xFFFFFFFF
+    high, low = limbs[word] + (limbs[word + 1] >> LIMB_BITS), limbs[word + 1] & LIMB_MASK
     return (high * LIMB + low) * 2.0**-51 / n
 
 
 @compiled
 def add_moments(limbs: Pointer, velocity: Pointer, omega: Pointer, count: int, dt: float) -> None:
-    """Add one tile's sums of v, v² and ω v. They are rounded within the tile, in a fixed order, and exact beyond it.
+    """Add one tile's sums of v, v² and ω v.
 
     Velocities are unbounded, so they are taken per step, which makes them free of units, and spread over more limbs.
     """

@@ -22,7 +22,7 @@ from mpisync.settings import Settings, with_values
 from mpisync.signals import catching_signals
 from mpisync.simulation import resume as resuming
 from mpisync.simulation.draws import draw_frequencies
-from mpisync.simulation.files import InputFiles, Table, read_input_files
+from mpisync.simulation.files import InputFiles, Table, read_input_files, refuse_input_as_output
 from mpisync.simulation.output import Output, tidy, work_folder
 from mpisync.simulation.plan import Plan, make_plan
 from mpisync.simulation.resources import check_disk, check_memory, needs, node_memory
@@ -80,8 +80,8 @@ class Request:
         return load_settings(self.source, self.overrides)
 
 
-def plan_run(settings: Settings, output: Path, earlier: Result | None) -> tuple[Plan, InputFiles]:
-    settings, files = read_input_files(settings, output)
+def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFiles]:
+    settings, files = read_input_files(settings)
     steps: tuple[float, ...] = ()
     if earlier:
         settings = resuming.with_earlier_seed(settings, earlier)
@@ -146,12 +146,13 @@ class _Launch:
         self._deadline += math.inf if request.walltime is None else request.walltime
         path = Path(os.path.realpath(request.output))  # a link keeps pointing at the result, and shares its lock
         check_output(path, overwrite=True)
+        refuse_input_as_output(request.source, settings, path)
         self.lock = Lock(work_folder(path))
         self.lock.acquire()
         check_output(path, request.overwrite or request.resume)
         if request.resume and path.exists():
             self._earlier = open_result(path)
-        plan, files = plan_run(settings, path, self._earlier)
+        plan, files = plan_run(settings, self._earlier)
         self._digests = files.digests
         continuing, complete, longer = self._situation(plan)
         if complete:

@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal or in a notebook, and a few plain lines in a log."""
 
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -47,7 +48,9 @@ def progress_display(wanted: bool, bar: bool | None = None) -> Iterator[Callable
 
     def show(progress: Progress) -> None:
         if not shown:  # only now, so that it does not cut into warnings about the settings
-            shown.append(tqdm(total=100, bar_format="{percentage:3.0f}%|{bar}| {desc}", leave=False))
+            columns, rows = shutil.get_terminal_size()  # has a default, for a launcher's pipe or a terminal of no size
+            layout = "{percentage:3.0f}%|{bar}| {desc}"
+            shown.append(tqdm(total=100, bar_format=layout, leave=False, ncols=columns - 1, nrows=rows))
         shown[0].n = percent(progress)
         shown[0].set_description_str(status(progress))
 

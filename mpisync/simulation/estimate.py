@@ -1,7 +1,6 @@
 """What a run would take, without writing anything."""
 
 import time
-from pathlib import Path
 from typing import Any
 
 from mpisync.kernels.job import TILE
@@ -21,7 +20,7 @@ SUBSTEPS = {"symplectic4": 4, "paper": 4, "baoab": 1, "heun": 2}
 
 def estimate(request: Request, ranks: int) -> dict[str, Any]:
     """The time is from trial steps on this core, and leaves out start-up, output and early stops."""
-    plan, _ = plan_run(request.checked_settings(ranks), Path(request.output), None)
+    plan, _ = plan_run(request.checked_settings(ranks), None)
     needed, work = needs(plan, ranks, request.ranks_per_system), plan.work
     trials: dict[tuple[str, int, int], float] = {}
     seconds = 0.0

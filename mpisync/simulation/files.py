@@ -1,6 +1,7 @@
 """The input files of a run: read once, on the leader, and kept where every rank can fetch its slice."""
 
 import hashlib
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -49,7 +50,18 @@ class InputFiles:
         return self.tables
 
 
-def read_input_files(settings: Settings, output: Path) -> tuple[Settings, InputFiles]:
+def refuse_input_as_output(source: object, settings: Settings, output: Path) -> None:
+    inputs = {
+        "the run file": source,
+        "frequencies.file": settings.frequencies.file,
+        "initial.file": settings.initial.file,
+    }
+    for role, name in inputs.items():
+        if isinstance(name, str | os.PathLike) and os.path.exists(name) and output.exists() and output.samefile(name):
+            raise InputError(f"the output {output} is {role}, which would be lost; choose another output")
+
+
+def read_input_files(settings: Settings) -> tuple[Settings, InputFiles]:
     """Also fills in model.n from the frequencies."""
     files, frequencies = InputFiles(), settings.frequencies
     if frequencies.file:
@@ -64,8 +76,6 @@ def read_input_files(settings: Settings, output: Path) -> tuple[Settings, InputF
         files.columns["omega"], files.digests["frequencies_sha256"] = omega, _digest([omega])
     if settings.initial.file:
         path = Path(settings.initial.file)
-        if path.exists() and output.exists() and path.samefile(output):
-            raise InputError(f"initial.file is the output, {output}, which would be lost; choose another output")
         (_take_result if path.is_file() and h5py.is_hdf5(path) else _take_columns)(settings, path, files)
         inertia = getattr(settings.scan, "inertia", None) or (settings.model.inertia,)
         if any(inertia) and "velocity" not in files.columns | files.tables:

@@ -13,7 +13,7 @@ from mpisync.simulation.output import free_bytes, result_bytes
 from mpisync.simulation.plan import Plan
 from mpisync.simulation.resume import from_the_beginning
 from mpisync.simulation.sharing import batch_size, plan_phases
-from mpisync.simulation.system import ARRAYS
+from mpisync.simulation.system import stored_arrays
 from mpisync.storage.layout import state_dtype, state_names
 
 BUFFER_BYTES = 2**25  # on each rank, for pieces in transit
@@ -32,7 +32,8 @@ def needs(plan: Plan, ranks: int, ranks_per_system: int | None) -> Needs:
     for phase in plan_phases(plan, from_the_beginning(plan), ranks, ranks_per_system):
         for point in (plan.points[index] for index in phase.points):
             rotors = point.n * batch_size(work, point, ranks)
-            memory = max(memory, rotors * len(ARRAYS) * itemsize // (phase.ranks // phase.groups))
+            share = rotors // (phase.ranks // phase.groups)
+            memory = max(memory, share * len(stored_arrays(point, share)) * itemsize)
             saved = max(saved, rotors * len(state_names(point.schedule)) * itemsize * phase.groups)
     return Needs(memory + BUFFER_BYTES, result_bytes(plan), saved)
 

@@ -26,6 +26,7 @@ from mpisync.simulation.plan import PointPlan
 from mpisync.storage.layout import PIECE, state_dtype
 
 ARRAYS = ("theta", "velocity", "omega", "cos", "sin")
+CACHE_BYTES = 2**23  # what one rank may expect to keep in the processor's caches
 
 
 class NotFinite(RunError):
@@ -37,6 +38,12 @@ def slice_of(n: int, rank: int, ranks: int) -> range:
     tiles = -(-n // TILE)
     start, stop = (min(n, tiles * part // ranks * TILE) for part in (rank, rank + 1))
     return range(start, stop)
+
+
+def stored_arrays(point: PointPlan, rotors: int) -> tuple[str, ...]:
+    """Beyond the caches a slice is lean: it keeps no cosines and sines. baoab's one pass a step can afford them."""
+    large = rotors * len(ARRAYS) * state_dtype(point.settings).itemsize > CACHE_BYTES
+    return ARRAYS[:3] if large and point.settings.integrator.scheme != "baoab" else ARRAYS
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, offset: int = 0) -> NDArray[Any]:
@@ -56,8 +63,10 @@ class System:
         self._library = load_library(point.kernel)
         count, real = len(replicas), state_dtype(point.settings)
         row = -(-len(self.rotors) // PADDING) * PADDING
+        stored = stored_arrays(point, count * row)
+        shapes = {name: (count, row) if name in stored else (1, TILE) for name in ARRAYS}
         try:
-            self.arrays = {name: aligned_zeros((count, row), real, 768 * k) for k, name in enumerate(ARRAYS)}
+            self.arrays = {name: aligned_zeros(shapes[name], real, 768 * k) for k, name in enumerate(ARRAYS)}
         except MemoryError:
             raise RunError(f"no memory for model.n = {point.n}; use more nodes, and --resume") from None
         self.steps = np.zeros(count, np.int64)  # the complement of the count, once a replica has stopped
@@ -69,7 +78,7 @@ class System:
         self.job = np.zeros((), JOB)
         self._set(**{name: buffer.ctypes.data for name, buffer in self._buffers.items()})
         self._set(row=row, replicas=count, first_replica=replicas.start, seed=point.settings.seed)
-        self._set(count=len(self.rotors), first=self.rotors.start, n=point.n)
+        self._set(count=len(self.rotors), first=self.rotors.start, n=point.n, lean=stored != ARRAYS)
         self._set(record_stride=point.schedule.record_stride, stop_above=point.settings.run.stop_above or math.inf)
         for name, value in team.compiled_access().items():
             self.job["mpi"][name] = value

@@ -20,7 +20,12 @@ def open_hdf5(path: Path, mode: str = "r", **options: Any) -> h5py.File:
     if mode != "r":
         # Without a chunk cache a write goes straight to its place. Aligned numbers never straddle a disk block.
         options |= {"rdcc_nbytes": 0, "alignment_threshold": 1, "alignment_interval": 8, "libver": ("earliest", "v110")}
-    return h5py.File(path, mode, locking=False, **options)
+    try:
+        return h5py.File(path, mode, locking=False, **options)
+    except OSError as error:
+        if "locking flag" not in str(error):
+            raise
+    return h5py.File(path, mode, **options)  # this process has it open already, as xarray or h5py would by default
 
 
 def sync(path: Path) -> None:

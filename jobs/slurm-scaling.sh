@@ -1,0 +1,36 @@
+#!/bin/bash
+# Strong scaling of your own run: 1, 2, 4, ... ranks, up to the whole allocation. Shorten the run to a minute or so.
+#
+#     sbatch jobs/slurm-scaling.sh RUN.toml TABLE.jsonl [--set run.time=100]...
+#
+# TABLE.jsonl gets one summary for each number of ranks, and the job's log a table.
+#
+# ---- Your site's lines: sizes, partition, account, modules ----
+#SBATCH --ntasks=256
+#SBATCH --time=00:30:00
+# source ~/mpisync-env/bin/activate
+# export SLURM_MPI_TYPE=pmi2
+# ---------------------------------------------------------------
+#SBATCH --job-name=mpisync-scaling
+#SBATCH --exclusive
+set -eu
+run=${1:?give the run file} table=${2:?give the file for the table}
+shift 2
+(set -o noclobber && : >"$table")
+scratch=$(mktemp -d "$PWD/scaling.XXXXXX")
+trap 'rm -rf "$scratch"' EXIT
+
+per_node=$(((SLURM_NTASKS + SLURM_JOB_NUM_NODES - 1) / SLURM_JOB_NUM_NODES))
+for ((size = 1; size < 2 * SLURM_NTASKS; size *= 2)); do
+    ranks=$((size < SLURM_NTASKS ? size : SLURM_NTASKS))
+    srun --wait=20 --ntasks="$ranks" --nodes=$(((ranks + per_node - 1) / per_node)) \
+        mpisync run --overwrite --json --output "$scratch/out.h5" "$@" -- "$run" >>"$table"
+done
+
+python - "$table" <<'EOF'
+import json, sys
+rows = [json.loads(line) for line in open(sys.argv[1])]
+print("ranks   seconds  efficiency")
+for row in rows:
+    print(f"{row['ranks']:5} {row['seconds']:9.2f} {rows[0]['seconds'] / row['seconds'] / row['ranks']:11.0%}")
+EOF

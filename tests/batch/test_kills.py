@@ -1,0 +1,54 @@
+"""SIGKILL at seeded random moments, and resuming on other numbers of ranks, gives the unbroken run's bits."""
+
+import random
+import time
+
+import pytest
+from support import PROGRAM, assert_same_bits, checkpoints, cli, kill_all, run_file, settings, started, wait_until
+
+import mpisync
+
+pytestmark = pytest.mark.ranks
+
+# Checkpoints follow each other so closely that many of the kills fall inside a write.
+OUTPUT = {"checkpoint_seconds": 0.004, "snapshot_every": 50}
+RUNS = {
+    "plain": settings(model__n=30_000, run__time=1500, output=OUTPUT),
+    "sweep": settings(
+        model__n=10_000,
+        run={"replicas": 2},
+        sweep={"start": 0, "stop": 0.13, "points": 40, "settle": 15, "measure": 15},
+        output=OUTPUT,
+    ),
+    "ensemble": settings(model__n=200, run={"time": 150, "replicas": 3000, "stop_above": 0.85}, output=OUTPUT),
+}
+KILLS = 11
+
+
+def entries(folder):
+    return {path.name for path in folder.glob("out.h5.work/*")}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_killed_runs_resume_to_the_same_bits(tmp_path, name):
+    moments, output = random.Random(name), tmp_path / "out.h5"
+    command = ["run", run_file(tmp_path, RUNS[name]), "-o", output, "--resume"]
+    ranks, inside_a_write = 1, 0
+    for kill in range(KILLS):
+        ranks = moments.choice([count for count in (1, 2, 3) if count != ranks])
+        with started([*PROGRAM, *command], ranks) as job:
+            before, saved = entries(tmp_path), checkpoints(output)
+            if kill % 4 == 0:  # while the files are being created, or checked
+                wait_until(lambda: entries(tmp_path) - before or job.poll() is not None)  # noqa: B023
+            else:
+                wait_until(lambda: checkpoints(output)[-1:] not in ([], saved[-1:]) or job.poll() is not None)  # noqa: B023
+            time.sleep(moments.uniform(0, 0.05))
+            assert job.poll() is None, job.communicate()
+            kill_all(job)
+        inside_a_write += any(entry.endswith(".draft") for entry in entries(tmp_path))
+        assert not output.exists() or not mpisync.open_result(output).complete
+    assert inside_a_write and checkpoints(output)
+    finished = cli(*command, "--set", "output.checkpoint_seconds=600", ranks=2)
+    assert "damaged" not in finished.stderr
+    unbroken = mpisync.run(RUNS[name], tmp_path / "unbroken.h5", overrides={"output.checkpoint_seconds": 600})
+    assert_same_bits(unbroken.path, output)

@@ -1,0 +1,75 @@
+"""Signals and the wall time, on real ranks."""
+
+import json
+import os
+import signal
+
+import pytest
+from support import (
+    ACTIVATED,
+    PROGRAM,
+    ROOT,
+    assert_same_bits,
+    checkpoints,
+    cli,
+    finish,
+    launch,
+    rank_processes,
+    run_file,
+    settings,
+    started,
+    wait_until,
+)
+
+import mpisync
+
+pytestmark = pytest.mark.ranks
+
+
+@pytest.mark.parametrize(
+    ("number", "rank", "sharing"),
+    [(signal.SIGTERM, 1, 2), (signal.SIGUSR1, 0, 2), (signal.SIGINT, 1, 1), (signal.SIGUSR1, None, 2)],
+    ids=["TERM to rank 1", "USR1 to rank 0", "INT to an idle rank", "USR1 to mpirun"],
+)
+def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(tmp_path, endless, number, rank, sharing):
+    rarely = ["--set", "output.checkpoint_seconds=600", "--ranks-per-system", sharing]
+    with started([*PROGRAM, *endless, *rarely], 2) as job:
+        wait_until((tmp_path / "out.h5").exists)
+        (job if rank is None else rank_processes(job)[rank]).send_signal(number)
+        done = finish(job, 30)
+    assert done.returncode == 75 and done.stderr.count(f"stopped on {number.name}") == 1, done.stderr
+    assert len(checkpoints(tmp_path / "out.h5")) == 1
+
+
+def test_a_run_stopped_by_its_wall_time_resumes_to_the_same_bits(tmp_path):
+    command = ["run", run_file(tmp_path, settings(model__n=5000)), "-o", tmp_path / "out.h5", "--resume", "--json"]
+    stopped = cli(*command, "--walltime", "00:00:00", ranks=2, status=75)
+    assert json.loads(stopped.stdout)["complete"] is False and "wall time" in stopped.stderr
+    assert json.loads(cli(*command, "--walltime", "1-00:00:00").stdout)["rotor_steps"] == 5000 * 39
+    assert_same_bits(tmp_path / "out.h5", mpisync.run(command[1], tmp_path / "unbroken.h5").path)
+
+
+def test_a_run_in_progress_can_be_analysed_and_plotted_and_is_called_partial(tmp_path, endless):
+    output = tmp_path / "out.h5"
+    with started([*PROGRAM, *endless, "--set", "output.every=1", "--set", "run.time=1e6"]):
+        wait_until(lambda: output.exists() and mpisync.open_result(output).read("r", (500, 0)) > 0)
+        for done in (cli("analyze", "summary", output), cli("plot", output, "-o", tmp_path / "r.png")):
+            assert "partial" in done.stdout + done.stderr
+
+
+def test_the_mpirun_script_turns_ctrl_c_into_a_checkpoint(tmp_path, endless):
+    output = tmp_path / "an $odd; name.h5"
+    with started([ROOT / "jobs/mpirun.sh", 2, endless[1], output], env=ACTIVATED, process_group=0) as job:
+        wait_until(output.exists)
+        os.killpg(job.pid, signal.SIGINT)
+        done = finish(job, 30)
+    assert done.returncode == 75 and checkpoints(output), done.stderr
+
+
+def test_the_pbs_script_runs_as_a_plain_script(tmp_path):
+    (tmp_path / "nodes").write_text("localhost\nlocalhost\n")
+    run_file(tmp_path, settings())
+    variables = {"RUN": "run.toml", "OUTPUT": "out.h5", "SCRIPT": "pbs.sh", "PBS_NODEFILE": "nodes"}
+    done = launch([ROOT / "jobs/pbs.sh"], env=ACTIVATED | variables | {"PBS_O_WORKDIR": str(tmp_path)})
+    assert done.returncode == 0, done.stderr
+    assert mpisync.open_result(tmp_path / "out.h5").attributes["ranks"] == 2

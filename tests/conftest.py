@@ -1,0 +1,25 @@
+import os
+
+from hypothesis import settings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.update(
+    # Everything stays on this host, and works as root and with more ranks than cores.
+    HYDRA_IFACE="lo",
+    UCX_TLS="self,sm",
+    FI_PROVIDER="tcp",
+    FI_TCP_IFACE="lo",
+    OMPI_ALLOW_RUN_AS_ROOT="1",
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1",
+    OMPI_MCA_btl="self,vader",
+    OMPI_MCA_oob_tcp_if_include="lo",
+    OMPI_MCA_rmaps_base_oversubscribe="1",
+)
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """tests/mpi runs under mpirun, started by tests/batch/test_launching.py."""
+    return True if collection_path.name == "mpi" and not config.getoption("--with-mpi") else None

@@ -1,0 +1,54 @@
+"""Our sine, cosine and logarithm against mpmath."""
+
+import mpmath
+import numba
+import numpy as np
+import pytest
+
+from mpisync.kernels.elementary import cos_sin, log, wrapped
+from mpisync.kernels.simd import load, pointer_to, store, width
+
+
+@numba.njit
+def evaluate(turns, levels, out):
+    real, count = turns.dtype, len(turns)
+    angles, positive = pointer_to(turns.ctypes.data, 0, real), pointer_to(levels.ctypes.data, 0, real)
+    results = pointer_to(out.ctypes.data, 0, real)
+    for i in range(0, count, width(angles)):
+        cos, sin = cos_sin(wrapped(load(angles, i)))
+        store(results, i, cos)
+        store(results, count + i, sin)
+        store(results, 2 * count + i, log(load(positive, i)))
+
+
+def ours(turns, levels):
+    out = np.empty((3, len(turns)), turns.dtype)
+    evaluate(turns, levels, out)
+    return out
+
+
+def worst(values, arguments, function, relative=False):
+    with mpmath.workdps(30):
+        exact = [function(mpmath.mpf(float(x))) for x in arguments]
+        return max(abs(float(y) - e) / (abs(e) if relative else 1) for y, e in zip(values, exact, strict=True))
+
+
+@pytest.mark.parametrize(("real", "tolerance"), [(np.float64, 4e-16), (np.float32, 2.5e-7)])
+def test_errors_are_a_few_units_in_the_last_place(real, tolerance):
+    random = np.random.default_rng(1)
+    near_the_folds = (np.arange(-8, 8) / 8 + random.normal(size=(128, 1)) * np.logspace(-17, -2, 128)[:, None]).ravel()
+    turns = np.concatenate([random.uniform(-0.5, 0.5, 12288), random.uniform(-1e6, 1e6, 2048), near_the_folds])
+    levels = np.concatenate([random.random(8192), 2 ** -random.uniform(0, 41, 6144), 1 - np.logspace(-7, -1, 2048)])
+    turns, levels = turns.astype(real), levels.astype(real)
+    cos, sin, logarithm = ours(turns, levels)
+    assert worst(cos, turns, lambda x: mpmath.cospi(2 * x)) < tolerance
+    assert worst(sin, turns, lambda x: mpmath.sinpi(2 * x)) < tolerance
+    assert worst(logarithm, levels, mpmath.log, relative=True) < tolerance
+
+
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+def test_zeros_and_symmetries_are_exact(real):
+    turns = np.linspace(0, 1, 257)[:-1].astype(real)
+    (cos, sin, logarithm), (cos_back, sin_back, _) = (ours(x, np.ones_like(x)) for x in (turns, -turns))
+    assert sin[0] == sin[128] == cos[64] == cos[192] == logarithm[0] == 0
+    assert np.array_equal(cos, cos_back) and np.array_equal(sin, -sin_back)
