@@ -20,13 +20,14 @@ QUENCH = {
 CASES = [
     ("σ_inc, m = 20, T = 0.25", "sigma_inc(20, 0.25)", 0.02),
     ("σ_inc, m = 10⁵, T = 0.25", "sigma_inc(1e5, 0.25)", 0.02),
-    ("σ_inc, m = 10⁵, T = 0.25, Lorentzian", "sigma_inc(1e5, 0.25, 'lorentzian')", None),
+    ("σ_inc, m = 10⁵, T = 0.25, Lorentzian", "sigma_inc(1e5, 0.25, 'lorentzian')", 0.02),
+    ("σ_inc, m = 20, T = 0.25, uniform", "sigma_inc(20, 0.25, 'uniform')", 0.02),
     ("σ_inc, m = 20, T = 0.25, two peaks", "sigma_inc(20, 0.25, theory.Bimodal(0.3))", None),
     ("σ_coh, m = 20, T = 0.25", "sigma_coh(20, 0.25)", 3.0),
-    ("noiseless branches, m = 20", "noiseless_branches(20)", None),
     ("quench to t = 100", f"evolve({QUENCH})", 30.0),
 ]
 HARD_CASES = [
+    ("noiseless branches, m = 20", "noiseless_branches(20)", None),
     ("σ_coh, m = 20, T = 0.05", "sigma_coh(20, 0.05)", None),
     ("σ_coh, m = 1000, T = 0.25", "sigma_coh(1000, 0.25)", None),
 ]
@@ -48,7 +49,7 @@ def seconds(call: str) -> float:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--repeats", type=int, default=3, help="the median of this many is reported")
-    parser.add_argument("--hard", action="store_true", help="time the corners of σ_coh's range instead")
+    parser.add_argument("--hard", action="store_true", help="time the slow cases instead")
     arguments = parser.parse_args()
     missed = False
     for name, call, target in HARD_CASES if arguments.hard else CASES:

@@ -37,10 +37,12 @@ def rotor_response(inertia: float, temperature: float, z: Array) -> Array:
     total = term.copy()
     growing_until = a - float(np.min(b.real, initial=a))
     n = 1
-    while a and (n % 4 or n < growing_until or (n * np.abs(term) > 1e-17 * np.abs(total)).any()):
-        n += 1
-        term *= a / (b + n)
-        total += n * term
+    while a and (n < growing_until or (n * np.abs(term) > 1e-17 * np.abs(total)).any()):
+        # For a few z, many terms at once spare the overhead of a long loop.
+        orders = np.arange(n + 1, n + 1 + max(4, min(4 + int(3 * math.sqrt(a)), BLOCK // (b.size + 1))))
+        terms = term[..., None] * np.cumprod(a / (b[..., None] + orders), axis=-1)
+        total += terms @ orders
+        term, n = terms[..., -1], int(orders[-1])
     return inertia / 2 * total
 
 

@@ -66,6 +66,19 @@ def test_threshold_at_the_largest_inertia_zeroes_the_time_integral(t):
     assert quad(kernel, 0, 30, epsabs=1e-12, epsrel=1e-12)[0] / 2 == pytest.approx(1, rel=1e-9)
 
 
+@pytest.mark.parametrize("g", ["lorentzian", "bimodal"])
+def test_long_series_of_one_rotor_is_the_time_integral(g):
+    m, t, sigma, lam = 1e5, 0.25, 0.001, 0.1 + 0.3j
+
+    def kernel(time):
+        s, x = time / math.sqrt(m), sigma * math.sqrt(m) * time
+        dephasing = math.exp(-x) if g == "lorentzian" else math.cos(x)
+        return -math.sqrt(m) * math.expm1(-s) * cmath.exp(-m * t * (s + math.expm1(-s)) - lam * time) * dephasing
+
+    expected = quad(kernel, 0, 30, epsabs=1e-12, complex_func=True)[0] / 2 - 1
+    assert theory.dispersion(lam, m, t, sigma, g) == pytest.approx(expected, abs=1e-9)
+
+
 @quick
 @given(inertias, st.floats(1e-3, 3))
 def test_f_at_zero_without_disorder(m, t):
