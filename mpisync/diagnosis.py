@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -67,22 +66,14 @@ def _try_two_ranks(launcher: str | None) -> str:
 
 
 def _try_launched_ranks() -> str:
-    with joined() as team:
+    with joined() as team, team.scratch_folder("mpisync-doctor-") as folder:
         from mpisync.simulation.api import Request, execute
         from mpisync.storage.result import open_result
-
-        # Ranks on several nodes need a folder that they share, and /tmp is rarely one.
-        place = "." if os.access(".", os.W_OK) else None
-        folder = team.from_leader(lambda: Path(tempfile.mkdtemp(prefix="mpisync-doctor-", dir=place)))
 
         def compare() -> str:
             execute(Request(TRIAL, folder / "one.h5"), Team())
             one, many = (open_result(folder / name).read("final/velocity") for name in ("one.h5", "many.h5"))
             return "ok" if (one == many).all() else f"failed: {team.size} ranks and one gave different results"
 
-        try:
-            execute(Request(TRIAL, folder / "many.h5", ranks_per_system=team.size), team)
-            return team.from_leader(compare)
-        finally:
-            if team.leads:
-                shutil.rmtree(folder)
+        execute(Request(TRIAL, folder / "many.h5", ranks_per_system=team.size), team)
+        return team.from_leader(compare)

@@ -2,13 +2,16 @@
 
 import ctypes
 import os
+import shutil
 import socket
 import sys
+import tempfile
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from mpisync.errors import InputError, MpisyncError
@@ -30,27 +33,32 @@ class Team:
         self.crowded = crowded  # some node has more ranks than cores, so waiting must not spin
         self._agreed_error: BaseException | None = None
 
-    def wait(self) -> None:
-        if self.size > 1 and self.crowded:
+    def rest(self, pause: float) -> None:
+        """A barrier that leaves the core free, looking up every `pause` seconds."""
+        if self.size > 1:
             request = self.comm.Ibarrier()
             while not request.Test():
-                time.sleep(1e-4)
+                time.sleep(pause)
+
+    def _meet(self) -> None:
+        if self.crowded:
+            self.rest(1e-4)
 
     def broadcast(self, value: T | None) -> T:
-        self.wait()
+        self._meet()
         return self.comm.bcast(value) if self.size > 1 else value  # type: ignore[return-value]
 
     def scatter(self, values: Sequence[T]) -> T:
-        self.wait()
+        self._meet()
         return self.comm.scatter(values) if self.size > 1 else values[0]
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on the leader, and an empty list elsewhere."""
-        self.wait()
+        self._meet()
         return (self.comm.gather(value) or []) if self.size > 1 else [value]
 
     def allgather(self, value: T) -> list[T]:
-        self.wait()
+        self._meet()
         return self.comm.allgather(value) if self.size > 1 else [value]
 
     def stream(self, items: Iterable[T]) -> Iterator[T]:
@@ -115,13 +123,23 @@ class Team:
         mpi = load_mpi()
         library = ctypes.CDLL(mpi.__file__)
         functions = {name: library[f"MPI_{name.capitalize()}"] for name in ("allreduce", "iallreduce", "test", "wtime")}
-        if self.crowded:
-            functions["yield_core"] = ctypes.CDLL(None).sched_yield
+        functions["yield_core"] = ctypes.CDLL(None).sched_yield
         access = {name: ctypes.cast(function, ctypes.c_void_p).value or 0 for name, function in functions.items()}
         # MPICH's handles are C ints and Open MPI's are pointers; both travel in a 64-bit register.
         handle_type = ctypes.c_int32 if mpi._sizeof(mpi.Comm) == 4 else ctypes.c_int64
         handles = {"comm": self.comm, "int64": mpi.INT64_T, "sum": mpi.SUM}
         return access | {name: handle_type(item.handle).value for name, item in handles.items()}
+
+    @contextmanager
+    def scratch_folder(self, prefix: str) -> Iterator[Path]:
+        """In the working directory if it can be: ranks on several nodes must share it, and /tmp is rarely shared."""
+        place = os.getcwd() if os.access(".", os.W_OK) else None
+        folder = self.from_leader(lambda: Path(tempfile.mkdtemp(prefix=prefix, dir=place)))
+        try:
+            yield folder
+        finally:
+            if self.leads:
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 def _attempt(task: Callable[[], T]) -> tuple[T | None, MpisyncError | None]:

@@ -12,6 +12,7 @@ ACCURATE = {"symplectic4": 0.25, "baoab": 0.25, "paper": 0.0025, "heun": 0.05}
 FRICTIONLESS = {"symplectic4": 0.1, "baoab": 0.05, "paper": 0.1}  # no bath hides the error in the energy
 COARSE = 0.75
 COARSE_OVERDAMPED = 0.4
+SMALLEST_SINGLE_DECAY = 1e-4  # e^{−γ dt/m} is rounded by 3·10⁻⁸
 
 # The |ω| that must be resolved: all but a thousandth. The Lorentzian's far tail averages out, resolved or not.
 REACH = {"gaussian": 3.3, "lorentzian": 20.0, "uniform": math.sqrt(3), "bimodal": 1.0}
@@ -47,6 +48,9 @@ def choose_dt(settings: Settings, reach: float) -> float:
             f"integrator.dt = {dt:g} cannot resolve {cause}, so the results may be wrong; "
             f"the default would be {default:g}"
         )
+    decays = [model.friction / model.mass * (dt or default) for model in models if model.mass and model.friction]
+    if settings.integrator.precision == "single" and min(decays, default=1) < SMALLEST_SINGLE_DECAY:
+        warn('friction changes v so little in a step that single precision misstates it; use precision = "double"')
     return dt or default
 
 

@@ -113,11 +113,11 @@ def the_error(done):
     return messages[0]
 
 
-def wait_until(condition, limit=TIME_LIMIT):
+def wait_until(condition, limit=TIME_LIMIT, pause=0.003):
     deadline = time.monotonic() + limit
     while not (outcome := condition()):
         assert time.monotonic() < deadline, "the time limit was reached"
-        time.sleep(0.003)
+        time.sleep(pause)
     return outcome
 
 

@@ -1,6 +1,7 @@
 """`mpisync run`."""
 
 import json
+import os
 import re
 import time
 from datetime import timedelta
@@ -11,6 +12,7 @@ import click
 import psutil
 
 from mpisync.errors import RunStopped
+from mpisync.launcher import launch
 from mpisync.signals import catching_signals
 
 if TYPE_CHECKING:
@@ -99,10 +101,6 @@ def command(
 
 def _on_terminal() -> bool:
     """A launcher gives its ranks pipes, so under one it is the launcher's own standard error that counts."""
-    import os
-
-    from mpisync.launcher import launch
-
     if launch() is None:
         return os.isatty(2)
     for parent in psutil.Process().parents()[:3]:
@@ -129,6 +127,7 @@ def _summarize(path: Path, account: "Progress", ranks: int) -> dict[str, Any]:
         "final_r": None if np.isnan(last).any() else float(last.mean()),
         "rotor_steps": account.done,
         "seconds": account.seconds,
+        "compute_seconds": account.compute_seconds,
         "reduction_seconds": account.reduce_seconds,
         "output_seconds": account.output_seconds,
     }

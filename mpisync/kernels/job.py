@@ -81,6 +81,7 @@ JOB = np.dtype(
         # A request for numbers: where they go, the row length there, and the part of the slice that is wanted.
         *[(name, "i8") for name in ("out", "out_row", "part_start", "part_stop", "purpose")],
         ("mpi", MPI_ACCESS),  # all zero for one rank
+        ("yielding", "i8"),  # whether to give up the core while waiting; must be the same on all ranks
         ("reduce_seconds", "f8"),
     ]
 )

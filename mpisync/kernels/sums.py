@@ -35,6 +35,7 @@ LIMB = 2.0**LIMB_BITS
 LIMB_MASK = 2**LIMB_BITS - 1
 # A moment's first limb counts units of this, and its last counts 2⁻⁹³.
 MOMENT_UNIT = LIMB
+SPIN_SECONDS = 1e-5  # a rank that is running answers sooner
 
 
 TileSum = tuple[Lanes, Lanes, Lanes]  # two running sums, and the last term, which may hold padding
@@ -113,15 +114,15 @@ def allreduce(job: Record, words: int) -> int:
     else:
         began = call_c(mpi.wtime, (0,), np.float64)
         arguments = (job.sums, job.totals, words, mpi.int64, mpi.sum, mpi.comm)
-        if mpi.yield_core == 0:
+        if not job.yielding:
             error = call_c(mpi.allreduce, arguments, np.int32)
-        else:  # more ranks than cores: spinning in MPI would starve the rank that we wait for
+        else:  # cores are shared: spinning in MPI would starve the rank that we wait for
             done = pointer_to(job.request + 8, 0, np.int32)
             done[0] = 0
             error = call_c(mpi.iallreduce, arguments + (job.request,), np.int32)  # noqa: RUF005
             while error == 0 and done[0] == 0:
                 error = call_c(mpi.test, (job.request, job.request + 8, job.request + 16), np.int32)
-                if done[0] == 0:
+                if done[0] == 0 and call_c(mpi.wtime, (0,), np.float64) > began + SPIN_SECONDS:
                     call_c(mpi.yield_core, (0,), np.int32)
         job.reduce_seconds += call_c(mpi.wtime, (0,), np.float64) - began
     for word in range(words):

@@ -14,7 +14,7 @@ from mpisync.simulation.system import System
 
 LARGEST_TRIAL = 2**22  # rotors; beyond every cache, where the cost per rotor no longer changes
 TRIAL_SECONDS = 0.1
-ALLREDUCE_SECONDS = 1e-6  # for each doubling of the ranks; see docs/performance.md
+ALLREDUCE_SECONDS = 2.3e-6  # for each doubling of the ranks; see docs/performance.md
 SUBSTEPS = {"symplectic4": 4, "paper": 4, "baoab": 1, "heun": 2}
 
 

@@ -32,7 +32,8 @@ class Progress:
     done: int = 0
     r: float | None = None
     seconds: float = 0.0
-    reduce_seconds: float = 0.0
+    compute_seconds: float = 0.0
+    reduce_seconds: float = 0.0  # includes waiting for slower ranks
     output_seconds: float = 0.0
 
 
@@ -71,6 +72,7 @@ class Rounds:
             with team.split(phase.group_of(team.rank)) as group:
                 worker = Worker(self._plan, tables, group or Team(), in_place=phase.groups == 1 < phase.ranks)
                 decision = self._run_phase(phase, worker, speaks=bool(group and group.leads))
+            self.progress.compute_seconds += worker.stepping_seconds - worker.reduce_seconds
             self.progress.reduce_seconds += worker.reduce_seconds
             team.raise_together(decision.ending)
 

@@ -80,6 +80,7 @@ class System:
         self._set(row=row, replicas=count, first_replica=replicas.start, seed=point.settings.seed)
         self._set(count=len(self.rotors), first=self.rotors.start, n=point.n, lean=stored != ARRAYS)
         self._set(record_stride=point.schedule.record_stride, stop_above=point.settings.run.stop_above or math.inf)
+        self._set(yielding=team.crowded)
         for name, value in team.compiled_access().items():
             self.job["mpi"][name] = value
 
@@ -99,6 +100,11 @@ class System:
     def r(self) -> float:
         """Now, averaged over the replicas."""
         return float(np.hypot(*self._field.T).mean())
+
+    @property
+    def last_records(self) -> NDArray[np.float64]:
+        """Those of the last `advance` or `observe`, as far as it came."""
+        return self._records[: int(self.job["recorded"])]
 
     def pieces(self) -> Iterator[tuple[range, slice]]:
         """The slice in parts of bounded size: their rotors, and their columns in `arrays`."""
@@ -160,10 +166,10 @@ class System:
         self.steps[:] = steps
 
     def _recording(self, function: str, frames: int) -> NDArray[np.float64]:
-        records = np.full((frames, len(self.replicas), RECORD_WORDS), np.nan)
-        self._set(records=records.ctypes.data, recorded=0)
+        self._records = np.full((frames, len(self.replicas), RECORD_WORDS), np.nan)
+        self._set(records=self._records.ctypes.data, recorded=0)
         self._call(function)
-        return records[: int(self.job["recorded"])]
+        return self.last_records
 
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():

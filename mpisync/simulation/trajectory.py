@@ -59,7 +59,10 @@ class Trajectory:
             stage_end = (system.stage + 1) * schedule.stage_steps
             most_frames = max(PIECE // RECORD_WORDS // len(self.batch.replicas), 1)
             stops = [start + steps, stage_end, start + most_frames * schedule.record_stride]
-            self._records.append(system.advance(min(*stops, start - start % stride + stride if stride else stage_end)))
+            try:
+                system.advance(min(*stops, start - start % stride + stride if stride else stage_end))
+            finally:  # the way to a failure shows its cause
+                self._records.append(system.last_records)
             if self.point.settings.sweep and system.step == stage_end:
                 self._end_stage(outbox)
             if sum(map(len, self._records)) >= most_frames:

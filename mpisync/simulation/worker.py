@@ -36,10 +36,11 @@ class Worker:
     def __init__(self, plan: Plan, tables: dict[str, Table], team: Team, in_place: bool) -> None:
         """With `in_place`, even small states are written from where they are, and not through the outbox."""
         self.outbox = Outbox()
-        self.reduce_seconds = 0.0
+        self.stepping_seconds = self.reduce_seconds = 0.0
         self._plan, self._tables, self._team, self._in_place = plan, tables, team, in_place
         self._active: Trajectory | None = None
         self._rotor_seconds = SLOW_GUESS
+        self._core_is_shared = False  # with other programs, which no count of ranks reveals
         self._r: float | None = None
 
     def work(self, queue: list[Batch], seconds: float) -> Report:
@@ -47,13 +48,14 @@ class Worker:
         try:
             while self.outbox.state is None and (self._active or started < len(queue)):
                 # Clocks and outboxes differ between ranks, so the leader decides for all.
-                budget = self._team.broadcast(self._budget(deadline, at_least_a_step=work == 0))
+                budget, yielding = self._team.broadcast((self._budget(deadline, work == 0), self._core_is_shared))
                 if budget is None:
                     break
                 if self._active is None:
                     batch, started = queue[started], started + 1
                     point = self._plan.points[batch.point]
                     self._active = Trajectory(point, batch, self._team, self._tables, self._in_place)
+                self._active.system.job["yielding"] = yielding or self._team.crowded
                 work += self._proceed(self._active, budget)
         except NotFinite as failure:
             error = failure
@@ -91,15 +93,18 @@ class Worker:
         return min(left, LONGEST_CALL) / self._rotor_seconds
 
     def _proceed(self, trajectory: Trajectory, budget: float) -> int:
-        system, began = trajectory.system, time.monotonic()
+        system, began, core_time = trajectory.system, time.monotonic(), time.thread_time()
         rotors = trajectory.point.n * len(trajectory.batch.replicas)
         weight = max(trajectory.point.n, 64) * max(int(system.running.sum()), 1)  # tiny systems cost a whole block
+        system.job["reduce_seconds"] = 0
         steps = trajectory.proceed(max(int(budget / weight), 1), self.outbox)
         if steps:
-            self._rotor_seconds = max(time.monotonic() - began, 1e-6) / (steps * weight)
+            seconds = max(time.monotonic() - began, 1e-6)
+            self._rotor_seconds = seconds / (steps * weight)
+            self._core_is_shared = time.thread_time() - core_time < 0.7 * seconds
+            self.stepping_seconds += seconds
+            self.reduce_seconds += float(system.job["reduce_seconds"])
         self._r = system.r
-        self.reduce_seconds += float(system.job["reduce_seconds"])
-        system.job["reduce_seconds"] = 0
         if trajectory.finished:
             self._active = None
             steps += trajectory.point.schedule.steps - system.step  # which an early stop has saved

@@ -1,0 +1,48 @@
+# Every target installs what it needs into .venv, MPICH included. `make EXTRAS=test,lint ...` uses your own MPI.
+PYTHON ?= python3
+VENV ?= .venv
+EXTRAS ?= mpich,test,lint
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+
+.PHONY: demo test lint validate test-slurm paper bench
+
+demo: $(VENV)/installed
+	mkdir -p out
+	mpirun -n 2 mpisync run run/demo.toml -o out/demo.h5 --overwrite
+	mpisync plot out/demo.h5 -o out/demo.png
+
+# Tests that start ranks need the cores to themselves.
+test: $(VENV)/installed
+	pytest -q -n 2 --dist loadfile -m "not ranks and not long and not slurm"
+	pytest -q -m "ranks and not long and not slurm"
+
+lint: $(VENV)/installed
+	ruff check .
+	ruff format --check .
+	mypy
+
+validate: $(VENV)/installed
+	pytest -q -m long
+
+test-slurm: $(VENV)/installed
+	pytest -q -m slurm
+
+paper: $(VENV)/installed
+	python run/paper/reproduce.py
+
+bench: $(VENV)/installed $(VENV)/installed-peers
+	mkdir -p out/bench
+	status=0; \
+	for script in targets.py "accuracy.py out/bench/work-precision.png" peers.py limits.py theory.py; do \
+		python benchmarks/$$script || status=1; \
+	done; \
+	exit $$status
+
+$(VENV)/installed: setup.cfg
+	test -d $(VENV) || $(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --editable ".[$(EXTRAS)]"
+	touch $@
+
+$(VENV)/installed-peers: $(VENV)/installed
+	$(VENV)/bin/pip install --quiet --editable ".[peers]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Measuring the installed program, for `mpisync bench`."""

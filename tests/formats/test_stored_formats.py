@@ -1,0 +1,58 @@
+"""Files written by released versions open whole, and resume to the bits that their release gave."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import contents
+
+import mpisync
+from mpisync.storage.layout import FORMAT_VERSION
+
+HERE = Path(__file__).parent
+SAMPLES = pytest.mark.parametrize(
+    "sample", sorted(path.parent for path in HERE.glob("*/*/run.toml")), ids=lambda path: str(path.relative_to(HERE))
+)
+
+
+def test_every_format_version_has_samples():
+    assert {int(path.parent.parent.name) for path in HERE.glob("*/*/finished.h5")} == set(range(1, FORMAT_VERSION + 1))
+
+
+@SAMPLES
+def test_a_result_opens_whole(sample):
+    result, stored = mpisync.open_result(sample / "finished.h5"), contents(sample / "finished.h5")
+    assert result.complete and not mpisync.open_result(sample / "partial.h5").complete
+    assert result.settings.model == mpisync.load_settings(sample / "run.toml").model
+    for index, point in enumerate(result.points):
+        prefix = f"points/{index}/" if result.settings.scan else ""
+        for name in ["time", *point.observables, "final/theta", "final/omega"]:
+            assert np.array_equal(point.read(name), stored[prefix + name], equal_nan=True)
+        assert 0 < np.nanmin(point.r) < np.nanmax(point.r) < 1
+
+
+@SAMPLES
+def test_a_checkpoint_resumes(sample, tmp_path):
+    shutil.copy(sample / "partial.h5", tmp_path / "out.h5")
+    (tmp_path / "out.h5.work").mkdir()
+    shutil.copy(next(sample.glob("checkpoint-*.h5")), tmp_path / "out.h5.work")
+    with pytest.raises(mpisync.RunStopped):
+        mpisync.run(sample / "run.toml", tmp_path / "out.h5", resume=True, walltime=0)
+    assert len(list(tmp_path.glob("out.h5.work/checkpoint-*"))) == 2  # it went on from the stored one
+    found, expected = (
+        contents(mpisync.run(sample / "run.toml", tmp_path / "out.h5", resume=True).path),
+        contents(sample / "finished.h5"),
+    )
+    for name, values in expected.items():
+        last_bit = 1e-15 if name.endswith("psi") else 0  # NumPy's arctangent depends on the processor
+        np.testing.assert_allclose(found[name], values, rtol=last_bit, atol=0, err_msg=name)
+
+
+def test_a_finished_result_is_lengthened(tmp_path):
+    shutil.copy(HERE / "1/escape/finished.h5", tmp_path / "out.h5")
+    longer, fresh = (
+        mpisync.run(HERE / "1/escape/run.toml", tmp_path / name, overrides={"run.time": 8}, resume=True)
+        for name in ("out.h5", "fresh.h5")
+    )
+    assert np.array_equal(longer.r, fresh.r, equal_nan=True) and longer.time[-1] == 8
