@@ -19,6 +19,7 @@ from mpisync.launcher import OPEN_MPI, launch
 
 T = TypeVar("T")
 
+ABORT_SECONDS = 3  # Open MPI takes two to end the other ranks
 RIGHT_LAUNCHER = "Use the mpirun that belongs to that library, or srun --mpi=pmi2 or pmix; `mpisync doctor` shows both"
 
 
@@ -81,9 +82,11 @@ class Team:
         if part is not None:
             part.Free()
 
-    def from_leader(self, task: Callable[[], T]) -> T:
+    def from_leader(self, task: Callable[[], T], slow: bool = False) -> T:
         """Do a task on the leader alone. Every rank gets its result, or raises its error."""
         result, error = _attempt(task) if self.leads else (None, None)
+        if slow:
+            self.rest(1e-3)
         result, shared_error = self.broadcast((result, error))
         self.raise_together(error or shared_error)
         return result  # type: ignore[return-value]
@@ -103,7 +106,7 @@ class Team:
     def abort(self, error: BaseException) -> NoReturn:
         """End every rank because of an error that the others do not know of. Not collective."""
         # Should many ranks fail alike, the earliest ends the others before they can repeat its message.
-        time.sleep(0.5 * self.rank.bit_length())
+        time.sleep(self.rank and ABORT_SECONDS + 0.3 * self.rank.bit_length())
         cause = str(error)
         if not isinstance(error, MpisyncError):
             place = traceback.extract_tb(error.__traceback__)[-1]

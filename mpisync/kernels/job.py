@@ -3,7 +3,7 @@
 import numpy as np
 
 # Rotors are handled a tile at a time. Slices begin at multiples of it, so a tile is the same on any number of ranks.
-TILE = 256
+TILE = 512
 # Rows are padded to a multiple of the widest vector. Padding moves like a rotor, and is left out of every sum.
 PADDING = 32
 # Random numbers come in blocks for this many rotors.

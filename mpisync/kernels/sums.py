@@ -29,7 +29,7 @@ from mpisync.kernels.simd import (
     zeros,
 )
 
-# A tile adds less than this to each limb, so an int64 has room for 2³² tiles: 1.1·10¹² rotors.
+# A tile adds less than this to each limb, so an int64 has room for 2³² tiles: 2·10¹² rotors.
 LIMB_BITS = 31
 LIMB = 2.0**LIMB_BITS
 LIMB_MASK = 2**LIMB_BITS - 1

@@ -117,13 +117,13 @@ class _Launch:
     def run(self, show: Callable[[Progress], None] | None) -> tuple[Path, Progress]:
         team = self._team
         nodes = team.gather(node_memory())
-        path, plan, tables, ranks_per_system = team.from_leader(lambda: self._prepare(nodes))
+        path, plan, tables, ranks_per_system = team.from_leader(lambda: self._prepare(nodes), slow=True)
         continuing, complete, longer = team.from_leader(lambda: self._situation(plan))
         if complete and not longer:
             return path, Progress(plan.work, plan.work)
         team.on_each(lambda: _check_visible(work_folder(path)))
         # The leader goes first, so that a cold cache is filled once.
-        team.from_leader(lambda: _load_kernels(plan))
+        team.from_leader(lambda: _load_kernels(plan), slow=True)
         team.on_each(lambda: _load_kernels(plan))
 
         output = Output(path, plan, team, self.lock or Lock(work_folder(path)))

@@ -3,7 +3,6 @@
 import time
 from typing import Any
 
-from mpisync.kernels.job import TILE
 from mpisync.parallel import Team
 from mpisync.simulation.api import Request, plan_run
 from mpisync.simulation.plan import PointPlan
@@ -53,7 +52,7 @@ def rotor_step_seconds(point: PointPlan, replicas: int, rotors: int) -> float:
     system.arrays["omega"][:] = 0  # touches the pages
     system.job["stop_above"] = float("inf")
     system.begin(0)
-    steps, best, began = max(TILE**2 // (rotors * replicas), 1), float("inf"), time.perf_counter()
+    steps, best, began = max(2**16 // (rotors * replicas), 1), float("inf"), time.perf_counter()
     for trial in range(1000):
         before = time.perf_counter()
         system.advance(system.step + steps)

@@ -97,11 +97,11 @@ class Lock:
         record = _read(path)
         holder = f"another job (process {record.get('pid')} on {record.get('host')})"
         if record.get("host") == socket.gethostname():
-            with suppress(psutil.Error):
-                process = psutil.Process(record["pid"])
-                if process.status() != psutil.STATUS_ZOMBIE and abs(_began(process) - record["began"]) < 1:
-                    return holder
-            return None
+            for _ in range(20):  # a launcher may return while its ranks are still dying
+                if not _is_alive(record):
+                    return None
+                time.sleep(0.1)
+            return holder
         # A lock without a record is filled at once, unless its maker was killed just then.
         patience = SILENCE_SECONDS if record else 2 * HEARTBEAT_SECONDS
         for wait in range(round(4 * patience)):
@@ -113,6 +113,14 @@ class Lock:
             if wait == round(8 * HEARTBEAT_SECONDS):
                 warn(f"{holder} left a lock; taking over if it stays silent for {patience:g} s")
         return None
+
+
+def _is_alive(record: dict[str, Any]) -> bool:
+    try:
+        process = psutil.Process(record["pid"])
+        return process.status() != psutil.STATUS_ZOMBIE and abs(_began(process) - record["began"]) < 1
+    except psutil.Error:
+        return False
 
 
 def _began(process: psutil.Process) -> float:

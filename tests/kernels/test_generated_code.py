@@ -83,7 +83,7 @@ def test_the_code_compiles_to_vectors_for_arm(module):
 def test_a_lesser_processor_computes_the_same_bits(tmp_path, level, integrator):
     if target().register_bits < 256 and level != "x86-64":
         pytest.skip("this processor has no AVX2")
-    file = run_file(tmp_path, settings(model__n=777, run__time=100, integrator=integrator))
+    file = run_file(tmp_path, settings(model__n=1777, run__time=100, integrator=integrator))
     cli("run", file, "-o", tmp_path / "native.h5")
     cli("run", file, "-o", tmp_path / "lesser.h5", env={"MPISYNC_CPU": level})
     assert_same_bits(tmp_path / "native.h5", tmp_path / "lesser.h5")

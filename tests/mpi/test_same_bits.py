@@ -2,27 +2,33 @@
 
 import numpy as np
 import pytest
+import support
 from mpi4py import MPI
-from support import PARALLEL_HDF5, assert_same_bits, settings
+from support import PARALLEL_HDF5, assert_same_bits
 
 import mpisync
 from mpisync.storage import slabs
 
 pytestmark = pytest.mark.mpi(min_size=3)
 
+N = 1300  # three tiles, the last of them partial
 SWEEP = {"start": 0, "stop": 0.2, "points": 3, "settle": 1, "measure": 1}
 RUNS = {
-    "symplectic4": {"model__n": 1000, "run__time": 50, "output__snapshot_every": 25},
+    "symplectic4": {"model__n": 2000, "run__time": 50, "output__snapshot_every": 25},
     "paper": {"integrator": {"scheme": "paper", "dt": 0.1}, "initial__state": "equilibrium"},
-    "baoab": {"integrator__scheme": "baoab", "frequencies__sampling": "quantile", "model__n": 1025},
+    "baoab": {"integrator__scheme": "baoab", "frequencies__sampling": "quantile", "model__n": 1537},
     "heun": {"model__inertia": 0, "frequencies__distribution": "lorentzian"},
     "single": {"integrator__precision": "single", "frequencies": {"distribution": "bimodal", "width": 0.3}},
     "fewer rotors than ranks": {"model__n": 2},
     "one rotor": {"model__n": 1},
     "several pieces": {"model__n": 600_001, "run__time": 1, "output__snapshot_every": 1},
-    "escape": {"model__n": 300, "run__replicas": 20, "run__stop_above": 0.15, "output__snapshot_every": 5},
+    "escape": {"model__n": 1100, "run__replicas": 8, "run__stop_above": 0.08, "output__snapshot_every": 5},
     "scan of sweeps": {"scan": {"n": [30, 7000], "inertia": [0, 5]}, "run": {"replicas": 3}, "sweep": SWEEP},
 }
+
+
+def settings(**changes):
+    return support.settings(**{"model__n": N} | changes)
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -39,7 +45,7 @@ def test_one_two_and_three_ranks_agree(folder, last_ranks, name):
 
 def test_files_are_read_in_slices(folder, last_ranks):
     if MPI.COMM_WORLD.rank == 0:
-        np.save(folder / "omega.npy", np.linspace(-1, 2, 700))
+        np.save(folder / "omega.npy", np.linspace(-1, 2, N))
         mpisync.run(settings(frequencies__file=folder / "omega.npy"), folder / "start.h5", comm=MPI.COMM_SELF)
     MPI.COMM_WORLD.Barrier()
     table = settings(frequencies__file=folder / "omega.npy", initial__file=folder / "start.h5")
