@@ -80,6 +80,7 @@ def key(label: str, colour: Any = THEORY, **style: Any) -> Line2D:
 
 def legend(axes: Axes, *keys: Line2D, **options: Any) -> None:
     labelled = list({label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}.items())
+    labelled.sort(key=lambda entry: "∞" in entry[0])  # the theory last
     if len(labelled) > MOST_LEGEND_ENTRIES:  # the colours run in order, so a selection explains the rest
         labelled = [labelled[index] for index in np.linspace(0, len(labelled) - 1, 8).astype(int)]
     labelled += [(str(each.get_label()), each) for each in keys]

@@ -28,7 +28,7 @@ def draw_bistability(
             axes.fill_between(r, value - error, value + error, color=colour, alpha=0.25, linewidth=0)
     density.set(xlabel=R_AXIS, ylabel="probability density P(r)", xlim=(0, 1))
     energy.set(xlabel=R_AXIS, ylabel="free energy −ln[P(r)/r] / N", xlim=(0, 1))
-    legend(density)
+    legend(density, loc="upper center")
     for axes in weights:
         _draw_weights(axes, shown, tables)
 
@@ -63,6 +63,7 @@ def _draw_weights(axes: Axes, shown: Collection, tables: dict[str, list[Row]]) -
         sigmas, errors = column(rows, "sigma_c"), column(rows, "sigma_c_error")
         axes.errorbar(sigmas, np.full(len(rows), 0.5), xerr=errors, fmt="D", color=THEORY, label="σ_c")
     axes.set(xlabel=AXIS_NAMES["sigma"], ylabel="share of time synchronized", ylim=(0, 1))
+    axes.locator_params(axis="x", nbins=5)
     legend(axes)
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from mpisync import analysis
 from mpisync.analysis.estimators.common import Array, TooLittleData
-from mpisync.analysis.runs import Run, describe, families
+from mpisync.analysis.runs import Row, Run, describe, families
 from mpisync.errors import InputError
 from mpisync.plots.canvas import THEORY, colours, key, legend, literal, panels
 from mpisync.plots.collection import AXIS_NAMES, R_AXIS, Collection, column, rows_of
@@ -83,38 +83,50 @@ def _rises(run: Run, r: Array) -> bool:
 
 
 def _draw_slope(axes: Axes, time: Array, r: Array, rate: float, low: float, high: float, colour: Any) -> None:
-    """e^{λt} from `low` to `high`, placed where the first replica is halfway."""
+    """e^{λt} from `low` to `high`, placed where the median replica is halfway."""
     ends = np.array([low, high])
-    middle = math.sqrt(low * high)
-    if (passed := r[:, 0] >= middle).any():
-        index = passed.argmax()
-        times = time[index] + np.log(ends / r[index, 0]) / rate
+    passed = r >= math.sqrt(low * high)
+    if len(arrived := np.flatnonzero(passed.any(axis=0))):
+        records = passed.argmax(axis=0)
+        replica = arrived[np.argsort(records[arrived])[len(arrived) // 2]]
+        times = time[records[replica]] + np.log(ends / r[records[replica], replica]) / rate
         axes.plot(times, ends, color=colour, linestyle="--", zorder=3, label="growth rate at N = ∞")
 
 
 def draw_growth(figure: Figure, shown: Collection) -> None:
+    """If σ varies: a panel for each set of the other parameters, and one of λ against σ."""
     rates = analysis.growth(shown.points, theory=shown.theory).tables["rates"]
     along_sigma = "sigma" in shown.varied
-    rise, *others = panels(figure, 1 + along_sigma)
-    for run, colour in zip(shown.runs, shown.colours, strict=True):
-        time, r = traces(run)
-        draw_traces(rise, time, r, colour, shown.label(run) or "simulation")
-        for row in rows_of(run.parameters, rates):
-            if (row["growth_rate_theory"] or 0) > 0:
-                _draw_slope(rise, time, r, row["growth_rate_theory"], row["r_low"], row["r_high"], THEORY)
-    rise.set_yscale("log")
-    legend(rise, loc="lower right")
-    for axes in others:
-        groups = families(shown.runs, "sigma")
+    groups = families(shown.runs, "sigma") if along_sigma else [list(shown.runs)]
+    if len(groups) > MOST_PANELS:
+        raise InputError(f"{len(groups)} scans of σ do not fit in a figure, which takes {MOST_PANELS}; pass fewer")
+    all_axes = panels(figure, len(groups) + along_sigma)
+    for axes, family in zip(all_axes, groups, strict=False):
+        _draw_rises(axes, Collection(family, shown.theory), rates)
+        axes.set_title(shown.label(family[0], "sigma") if along_sigma else "")
+    for axes in all_axes[len(groups) :]:
+        one_curve = set(shown.varied) <= {"sigma", "n", "dt", "frequency_seed", "file"}
         for family, colour in zip(groups, colours(len(groups)), strict=True):
             rows = [row for run in family for row in rows_of(run.parameters, rates)]
-            label = shown.label(family[0], "sigma") or "fitted"
             sigmas, fitted, errors = (column(rows, name) for name in ("sigma", "growth_rate", "growth_rate_error"))
+            label = shown.label(family[0], "sigma") or "fitted"
             axes.errorbar(sigmas, fitted, errors, fmt="o", color=colour, label=label)
-            _draw_rate_curve(axes, shown, family, THEORY if len(groups) == 1 else colour)
+            if family is groups[0] or not one_curve:
+                _draw_rate_curve(axes, shown, family, THEORY if one_curve else colour)
         axes.axhline(0, color="gray", linewidth=0.5)
         axes.set(xlabel=AXIS_NAMES["sigma"], ylabel="growth rate λ")
         legend(axes)
+
+
+def _draw_rises(axes: Axes, shown: Collection, rates: list[Row]) -> None:
+    for run, colour in zip(shown.runs, shown.colours, strict=True):
+        time, r = traces(run)
+        draw_traces(axes, time, r, colour, shown.label(run) or "simulation")
+        for row in rows_of(run.parameters, rates):
+            if (row["growth_rate_theory"] or 0) > 0:
+                _draw_slope(axes, time, r, row["growth_rate_theory"], row["r_low"], row["r_high"], THEORY)
+    axes.set_yscale("log")
+    legend(axes, loc="lower right")
 
 
 def _draw_rate_curve(axes: Axes, shown: Collection, family: list[Run], colour: Any) -> None:

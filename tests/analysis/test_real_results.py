@@ -1,6 +1,7 @@
 """The analyses on what the simulator and the Kramers solver really write."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -65,8 +66,12 @@ def test_errors_of_simulated_growth_rates_are_honest(tmp_path, sigma):
     result = mpisync.run(settings, tmp_path / "a.h5")
     time, series = result.time, [z[np.isfinite(z)] for z in (result.r * np.exp(1j * result.psi)).T]
     result.path.unlink()
-    rate, error = np.array([fit_growth(time, series[start::groups], n).rate for start in range(groups)]).T
+    rate, error = np.full((2, groups), np.nan)  # a group that is refused as too noisy counts as a miss
+    for group in range(groups):
+        with suppress(mpisync.InputError):
+            rate[group], error[group] = fit_growth(time, series[group::groups], n).rate
     covered = np.mean(np.abs(rate - RATES[sigma]) < error)
-    print(f"σ = {sigma}: {covered:.0%} covered, mean deviation {rate.mean() / RATES[sigma] - 1:+.1%}")
+    deviation = np.nanmean(rate) / RATES[sigma] - 1
+    print(f"σ = {sigma}: {covered:.0%} covered, {np.isnan(rate).sum()} refused, off by {deviation:+.1%} on average")
     assert covered == pytest.approx(0.68, abs=3 * math.sqrt(0.68 * 0.32 / groups))
     assert np.mean(np.abs(rate - 1.4 * RATES[sigma]) < error) < 0.45  # the control: a wrong rate
