@@ -17,13 +17,13 @@ import mpisync
 from mpisync.plots.canvas import PALETTE, drawing, panels
 
 MODEL = {"n": 100_000, "inertia": 20, "temperature": 0.25, "sigma": 0.18}
-SETTLE, MEASURE, BLOCKS = 400, 2000, 10
+SETTLE_TIME, MEASURED_STEPS, BLOCKS = 400, 24_000, 20
 ALLOWED_BIAS, TARGET = 0.001, 100
 STEPS = {
     ("paper", "double"): (0.4, 0.2, 0.1, 0.05),
-    ("symplectic4", "double"): (1.0, 0.8, 0.5, 0.25),
-    ("baoab", "double"): (1.0, 0.8, 0.5, 0.4, 0.25),
-    ("symplectic4", "single"): (0.25,),
+    ("symplectic4", "double"): (1.25, 1.0, 0.8, 0.625, 0.5),
+    ("baoab", "double"): (1.0, 0.8, 0.5, 0.4, 0.25, 0.2),
+    ("symplectic4", "single"): (0.8,),
 }
 
 
@@ -35,10 +35,11 @@ class Bias(NamedTuple):
 
 def bias(scheme: str, precision: str, dt: float, exact: float) -> Bias:
     settings: dict[str, Any] = {"seed": 1, "model": MODEL, "frequencies": {"sampling": "quantile"}}
-    settings |= {"initial": {"state": "synchronized"}, "run": {"time": SETTLE + MEASURE}, "output": {"every": 4}}
+    settings |= {"initial": {"state": "synchronized"}, "run": {"time": SETTLE_TIME + MEASURED_STEPS * dt}}
+    settings["output"] = {"every": 4 * dt}
     run(settings | {"integrator": {"scheme": scheme, "precision": precision, "dt": dt}})
     result = mpisync.open_result(Path(SCRATCH.name, "out.h5"))
-    means = result.r[result.time > SETTLE].reshape(BLOCKS, -1).mean(axis=1)
+    means = result.r[-MEASURED_STEPS // 4 :].reshape(BLOCKS, -1).mean(axis=1)
     return Bias(dt, means.mean() - exact, means.std(ddof=1) / np.sqrt(BLOCKS))
 
 
@@ -50,9 +51,10 @@ def first_order_step(biases: list[Bias]) -> float:
 
 
 def longest_good_step(biases: list[Bias]) -> float:
-    """The longest that was measured to be within the allowed bias by two standard errors, with every shorter one."""
-    bad = min((each.dt for each in biases if abs(each.value) + 2 * each.error > ALLOWED_BIAS), default=np.inf)
-    return max((each.dt for each in biases if each.dt < bad), default=0.0)
+    """The longest that is within the allowed bias by two standard errors, and not because the bias changes sign."""
+    bad = min((each.dt for each in biases if abs(each.value) > ALLOWED_BIAS), default=np.inf)
+    good = [each.dt for each in biases if each.dt < bad and abs(each.value) + 2 * each.error < ALLOWED_BIAS]
+    return max(good, default=0.0)
 
 
 def main(figure_path: str) -> int:

@@ -78,7 +78,7 @@ def drafting(draft: Path) -> Iterator[None]:
 
 
 @contextmanager
-def explained_write_errors(path: Path) -> Iterator[None]:
+def explained_write_errors(path: Path, retry: str = "run again with --resume") -> Iterator[None]:
     try:
         yield
     except MpisyncError:
@@ -90,4 +90,4 @@ def explained_write_errors(path: Path) -> Iterator[None]:
             cause = f"the disk is full or a size limit is reached ({cause}). Free some space"
         else:
             cause += ". Check the file system"
-        raise RunError(f"cannot write {path}: {cause}, then run again with --resume") from error
+        raise RunError(f"cannot write {path}: {cause}, then {retry}") from error

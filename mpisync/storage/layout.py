@@ -174,7 +174,7 @@ def write_series(
 ) -> None:
     """Write a finished result of kind "theory": one replica, no states. Call `check_output` before computing."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
-    with explained_write_errors(path), drafting(draft):
+    with explained_write_errors(path, "run again"), drafting(draft):
         with open_hdf5(draft, "w") as file:
             write_header(file, settings, "theory", attributes)
             scales = _coordinate(file, "time", time), _coordinate(file, "replica", [0])
