@@ -30,7 +30,7 @@ REDUCED = {
     "hysteresis-temperature": [*_BRIEF_SWEEP, "scan.temperature=[0.25,0.35]"],
     "hysteresis-large": [*_BRIEF_SWEEP, "model.n=2000", "sweep.stop=0.24"],
     "bistability": ["run.time=40000", "scan.frequency_seed=[6,9]", "scan.sigma=[0.19,0.195,0.2]"],
-    "landau": ["run.time=40000", "run.replicas=1", "scan.sigma=[0.175,0.18]"],
+    "landau": ["run.time=50000", "scan.sigma=[0.175,0.18]"],
     "relaxation": ["run.replicas=4", "scan.sigma=[0.09,0.12]", "scan.n=[500,2000]"],
     "growth": ["run.replicas=8", "scan.n=[30000]", "scan.sigma=[0.05,0.07]"],
     "escape": ["run.time=40", "run.replicas=60", "scan.n=[600,900,1200,1500]"],
