@@ -31,4 +31,7 @@ def catching_signals(then_ignore: bool = False) -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, signal.SIG_IGN if then_ignore else signal.SIG_DFL if handler is None else handler)
+        missed = caught_signal()
         _caught.clear()
+    if missed:  # it came too late to stop the run, but the caller must still get it
+        signal.raise_signal(signal.Signals[missed])

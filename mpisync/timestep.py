@@ -23,7 +23,7 @@ def frequency_reach(settings: Settings) -> float:
     return REACH[frequencies.distribution or "gaussian"] + REACH["gaussian"] * (frequencies.width or 0.0)
 
 
-def rates(model: Model, reach: float) -> dict[str, float]:
+def rates(model: Model, reach: float, velocity_spread: float) -> dict[str, float]:
     """The rates that a step must follow, weighted by how much an error in each matters."""
     drift = {"the turning of the fastest rotors": model.sigma * reach / 4 if model.friction else 0.0}
     if model.overdamped:
@@ -33,15 +33,19 @@ def rates(model: Model, reach: float) -> dict[str, float]:
         "the oscillation in the mean field": math.sqrt(model.coupling / model.mass),
         "the friction time": model.friction / model.mass,
         "the thermal motion": math.sqrt(model.temperature / model.mass) / 2,
+        "the velocities in initial.file": velocity_spread / 2,
     }
 
 
-def choose_dt(settings: Settings, reach: float) -> float:
+def choose_dt(settings: Settings, reach: float, velocity_spread: float) -> float:
     """The step of one point: the given one, with a warning if it is too long, or else the default."""
     models, scheme, dt = stage_models(settings), settings.integrator.scheme, settings.integrator.dt
-    rate, cause = max((rate, cause) for model in models for cause, rate in rates(model, reach).items())
+    rate, cause = max((rate, cause) for model in models for cause, rate in rates(model, reach, velocity_spread).items())
     if not rate < 1e100 or 0 < rate < 1e-100:
-        raise InputError(f"the values in [model] give {cause} a rate of {rate:g}, which is out of range; rescale them")
+        raise InputError(
+            f"the values in [model] and the input files give {cause} a rate of {rate:g}, "
+            "which is out of range; rescale them"
+        )
     default = _round_down((ACCURATE if models[0].friction else FRICTIONLESS)[scheme] / (rate or 1.0))
     if dt is not None and dt * rate > (COARSE_OVERDAMPED if scheme == "heun" else COARSE):
         warn(

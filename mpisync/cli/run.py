@@ -40,7 +40,7 @@ def parse_walltime(_: click.Context, __: click.Parameter, text: str | None) -> f
 @click.option("--set", "overrides", metavar="KEY=VALUE", multiple=True, help="Change a key, as in model.sigma=0.1.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing result.")
 @click.option("--resume", is_flag=True, help="Continue or lengthen an existing result; with none, start it.")
-@click.option("--walltime", callback=parse_walltime, metavar="HH:MM:SS", help="Checkpoint and exit with 75 by then.")
+@click.option("--walltime", callback=parse_walltime, metavar="HH:MM:SS", help="Then checkpoint and exit with 75.")
 @click.option("--ranks-per-system", type=click.IntRange(1), help="Split each system over this many ranks.")
 @click.option("--dry-run", is_flag=True, help="Check the input and estimate memory, output size and time.")
 @click.option("--ranks", type=click.IntRange(1, 10**7), help="With --dry-run: estimate for this many ranks.")
@@ -125,7 +125,7 @@ def _summarize(path: Path, account: "Progress", ranks: int) -> dict[str, Any]:
         "dt": result.settings.integrator.dt,
         "ranks": ranks,
         "final_r": None if np.isnan(last).any() else float(last.mean()),
-        "rotor_steps": account.done,
+        "rotor_steps": account.done - account.skipped,
         "seconds": account.seconds,
         "compute_seconds": account.compute_seconds,
         "reduction_seconds": account.reduce_seconds,

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from mpisync.simulation.draws import draw_frequencies
 from mpisync.simulation.files import InputFiles, Table, read_input_files, refuse_input_as_output
 from mpisync.simulation.output import Output, tidy, work_folder
 from mpisync.simulation.plan import Plan, make_plan
-from mpisync.simulation.resources import check_disk, check_memory, needs, node_memory
+from mpisync.simulation.resources import all_states_bytes, check_disk, check_memory, needs, node_memory
 from mpisync.simulation.rounds import Progress, Rounds
 from mpisync.storage import checkpoint
 from mpisync.storage.checkpoint import Batch
@@ -73,11 +74,32 @@ class Request:
     def checked_settings(self, ranks: int) -> Settings:
         if self.overwrite and self.resume:
             raise InputError("--overwrite and --resume exclude each other; choose one")
-        if self.walltime is not None and not self.walltime >= 0:
-            raise InputError(f"walltime must be a number of seconds ≥ 0, not {self.walltime}")
+        if self.walltime is not None and not (isinstance(self.walltime, Real) and self.walltime >= 0):
+            raise InputError(f"walltime must be a number of seconds ≥ 0, not {self.walltime!r}")
         if self.ranks_per_system is not None and self.ranks_per_system not in range(1, ranks + 1):
             raise InputError(f"--ranks-per-system must be from 1 to the {ranks} launched, not {self.ranks_per_system}")
         return load_settings(self.source, self.overrides)
+
+    def checked_output(self, settings: Settings) -> Path:
+        path = Path(os.path.realpath(self.output))  # a link keeps pointing at the result, and shares its lock
+        check_output(path, overwrite=True)
+        refuse_input_as_output(self.source, settings, path)
+        return path
+
+    def earlier_result(self, path: Path) -> Result | None:
+        """The one to resume, if any. One that may be neither resumed nor replaced is refused."""
+        check_output(path, self.overwrite or self.resume)
+        if (
+            self.resume
+            and not path.exists()
+            and work_folder(path).is_dir()
+            and checkpoint.newest_first(work_folder(path))
+        ):
+            raise InputError(
+                f"{work_folder(path)} has checkpoints, but {path} is missing. Put it back, or move that folder "
+                "along with it, or start again with --overwrite"
+            )
+        return open_result(path) if self.resume and path.exists() else None
 
 
 def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFiles]:
@@ -88,7 +110,7 @@ def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFil
         steps = tuple(point.settings.integrator.dt or 0.0 for point in earlier.points)
     elif settings.seed is None:
         settings = with_values(settings, {"seed": secrets.randbits(63)})
-    plan = make_plan(settings, files.reach, steps)
+    plan = make_plan(settings, files.traits, steps)
     if earlier:
         resuming.check_same_run(plan, files.digests, earlier)
     return plan, files
@@ -118,8 +140,8 @@ class _Launch:
         team = self._team
         nodes = team.gather(node_memory())
         path, plan, tables, ranks_per_system = team.from_leader(lambda: self._prepare(nodes), slow=True)
-        continuing, complete, longer = team.from_leader(lambda: self._situation(plan))
-        if complete and not longer:
+        continuing, complete, resized = team.from_leader(lambda: self._situation(plan))
+        if complete and not resized:
             return path, Progress(plan.work, plan.work)
         team.on_each(lambda: _check_visible(work_folder(path)))
         # The leader goes first, so that a cold cache is filled once.
@@ -133,8 +155,8 @@ class _Launch:
             batches = resuming.from_the_beginning(plan)
         elif not complete:
             batches = resuming.unfinished_batches(team, plan, path, output.folder)
-        if longer:
-            batches = resuming.lengthen(team, plan, output, batches, self._earlier)
+        if resized:
+            batches = resuming.change_length(team, plan, output, batches, self._earlier)
         rounds = Rounds(plan, output, batches if team.leads else [], team, self._deadline, show)
         rounds.run(tables, ranks_per_system)
         team.from_leader(output.complete)
@@ -144,32 +166,28 @@ class _Launch:
         request = self._request
         settings = request.checked_settings(self._team.size)
         self._deadline += math.inf if request.walltime is None else request.walltime
-        path = Path(os.path.realpath(request.output))  # a link keeps pointing at the result, and shares its lock
-        check_output(path, overwrite=True)
-        refuse_input_as_output(request.source, settings, path)
+        path = request.checked_output(settings)
         self.lock = Lock(work_folder(path))
         self.lock.acquire()
-        check_output(path, request.overwrite or request.resume)
-        if request.resume and path.exists():
-            self._earlier = open_result(path)
+        self._earlier = request.earlier_result(path)
         plan, files = plan_run(settings, self._earlier)
         self._digests = files.digests
-        continuing, complete, longer = self._situation(plan)
+        continuing, complete, resized = self._situation(plan)
         if complete:
             checkpoint.remove_all(self.lock.folder)
-        if longer or not complete:
+        if resized or not complete:
             needed = needs(plan, self._team.size, request.ranks_per_system)
             check_memory(plan, needed, nodes)
-            if longer or not continuing:
-                check_disk(path, needed)
+            if resized or not continuing:
+                check_disk(path, needed._replace(checkpoint=all_states_bytes(plan)) if resized else needed)
             elif not os.access(path, os.W_OK):
                 raise InputError(f"{path} is not writable; change its permissions, or resume a copy")
         return path, plan, files.share(self.lock.folder / "inputs.h5"), request.ranks_per_system
 
     def _situation(self, plan: Plan) -> tuple[bool, bool, bool]:
-        """Whether there is an earlier result, whether it is complete, and whether it is to be made longer."""
+        """Whether there is an earlier result, whether it is complete, and whether its length is to change."""
         earlier = self._earlier
-        return (True, earlier.complete, resuming.is_longer(plan, earlier)) if earlier else (False, False, False)
+        return (True, earlier.complete, resuming.has_new_length(plan, earlier)) if earlier else (False, False, False)
 
     def _create(self, output: Output, plan: Plan, tables: dict[str, Table]) -> None:
         if "earlier_omega" in tables:
@@ -198,5 +216,5 @@ def _warn_of_other_frequencies(plan: Plan, tables: dict[str, Table]) -> None:
     if not np.allclose(now, tables["earlier_omega"].read(*sample), rtol=1e-6, atol=0):
         warn(
             "the frequencies differ from those in initial.file, so its state is not theirs; "
-            "to keep them, copy that run's [frequencies] section, with its seed"
+            "to keep them, copy the [frequencies] section of its run_file attribute"
         )

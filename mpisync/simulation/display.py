@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
+from mpisync.screen import is_watched
 from mpisync.simulation.rounds import Progress
 
 FIRST_LINE_SECONDS, LONGEST_SILENCE = 10, 1800
@@ -15,7 +16,11 @@ FIRST_LINE_SECONDS, LONGEST_SILENCE = 10, 1800
 def status(progress: Progress) -> str:
     rate = progress.done / max(progress.seconds, 1e-9)
     left = progress.total - progress.done_before - progress.done
-    parts = [f"{rate:.3g} rotor-steps/s", f"{timedelta(seconds=round(min(left / rate, 1e12))) if rate else '?'} left"]
+    stepping = (progress.done - progress.skipped) / max(progress.seconds, 1e-9)
+    parts = [
+        f"{stepping:.3g} rotor-steps/s",
+        f"{timedelta(seconds=round(min(left / rate, 1e12))) if rate else '?'} left",
+    ]
     return ", ".join(parts if progress.r is None else [*parts, f"r = {progress.r:.4f}"])
 
 
@@ -38,7 +43,7 @@ class Lines:
 @contextmanager
 def progress_display(wanted: bool, bar: bool | None = None) -> Iterator[Callable[[Progress], None] | None]:
     if bar is None:
-        bar = sys.stderr.isatty() or "ipykernel" in sys.modules
+        bar = is_watched()
     if not wanted or not bar:
         yield Lines() if wanted else None
         return

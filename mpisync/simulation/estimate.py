@@ -18,8 +18,9 @@ SUBSTEPS = {"symplectic4": 4, "paper": 4, "baoab": 1, "heun": 2}
 
 
 def estimate(request: Request, ranks: int) -> dict[str, Any]:
-    """The time is from trial steps on this core, and leaves out start-up, output and early stops."""
-    plan, _ = plan_run(request.checked_settings(ranks), None)
+    """The time is from trial steps on this core, and is for the whole run without start-up, output and early stops."""
+    settings = request.checked_settings(ranks)
+    plan, _ = plan_run(settings, request.earlier_result(request.checked_output(settings)))
     needed, work = needs(plan, ranks, request.ranks_per_system), plan.work
     trials: dict[tuple[str, int, int], float] = {}
     seconds = 0.0

@@ -10,11 +10,12 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.errors import InputError
+from mpisync.errors import InputError, RunError, warn
 from mpisync.settings import Settings, with_values
+from mpisync.simulation.plan import FileTraits
 from mpisync.storage.files import creating, explained_write_errors
 from mpisync.storage.layout import PIECE
-from mpisync.storage.result import open_result, reading
+from mpisync.storage.result import Identity, identity, open_result, reading
 from mpisync.storage.slabs import read_slab
 
 
@@ -24,9 +25,15 @@ class Table(NamedTuple):
     path: Path
     name: str
     shared: bool
+    identity: Identity | None = None  # of an earlier result, which its owner may replace while we still need it
 
     def read(self, replicas: range, rotors: range) -> NDArray[np.float64]:
-        return read_slab(self.path, self.name, range(1) if self.shared else replicas, rotors)
+        values = read_slab(self.path, self.name, range(1) if self.shared else replicas, rotors)
+        if self.identity:
+            with reading(self.path) as file:
+                if identity(file) != self.identity or not file.attrs["complete"]:
+                    raise RunError(f"initial.file {self.path} has changed during the run. Restore it, and use --resume")
+        return values
 
 
 @dataclass
@@ -34,7 +41,7 @@ class InputFiles:
     """What the files hold, under the names omega, theta, velocity and earlier_omega."""
 
     digests: dict[str, str] = field(default_factory=dict)
-    reach: float | None = None  # see timestep.REACH
+    traits: FileTraits = field(default_factory=FileTraits)
     columns: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
 
@@ -72,7 +79,7 @@ def read_input_files(settings: Settings) -> tuple[Settings, InputFiles]:
             settings = with_values(settings, {"model.n": len(omega)})
         _check_length(settings, frequencies.file, len(omega))
         sample = omega[:: len(omega) // 10**6 + 1]
-        files.reach = float(np.quantile(np.abs(sample - np.median(sample)), 0.999))
+        files.traits.reach = float(np.quantile(np.abs(sample - np.median(sample)), 0.999))
         files.columns["omega"], files.digests["frequencies_sha256"] = omega, _digest([omega])
     if settings.initial.file:
         path = Path(settings.initial.file)
@@ -90,6 +97,7 @@ def _take_columns(settings: Settings, path: Path, files: InputFiles) -> None:
     state = {name: values for name, values in columns if values is not None}
     _check_length(settings, path, len(state["theta"]))
     files.columns |= state
+    files.traits.velocity_spread = _spread(state.get("velocity", np.zeros(1)))
     files.digests["initial_sha256"] = _digest(list(state.values()))
 
 
@@ -106,8 +114,18 @@ def _take_result(settings: Settings, path: Path, files: InputFiles) -> None:
             raise InputError(f"run.replicas = {settings.run.replicas}, but initial.file {path} has only {rows}")
         names = [name for name in ("theta", "velocity") if name in file["final"]]
         files.digests["initial_sha256"] = _digest([file["final"][name] for name in names])
-    files.tables |= {name: Table(path, f"final/{name}", rows == 1) for name in names}
+        files.tables |= {name: Table(path, f"final/{name}", rows == 1, identity(file)) for name in names}
+        files.traits.earlier_state = files.digests["initial_sha256"]
+        if "velocity" in names:
+            files.traits.velocity_spread = _spread(file["final/velocity"][0, :: n // PIECE + 1])
+    if "velocity" in names and result.settings.model.units != settings.model.units:
+        warn(f"initial.file {path} is in {result.settings.model.units} units; its velocities are taken unconverted")
     files.tables["earlier_omega"] = Table(path, "final/omega", rows == 1)
+
+
+def _spread(velocities: NDArray[np.float64]) -> float:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float(np.nan_to_num(velocities[:: len(velocities) // PIECE + 1].std(), nan=np.inf))
 
 
 def _check_length(settings: Settings, path: str | Path, length: int) -> None:

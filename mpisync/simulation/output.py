@@ -8,7 +8,9 @@ from typing import Any
 
 import h5py
 
+from mpisync.errors import RunStopped
 from mpisync.parallel import Team
+from mpisync.signals import caught_signal
 from mpisync.simulation.plan import Plan
 from mpisync.simulation.sharing import batch_size
 from mpisync.simulation.trajectory import Outbox
@@ -43,6 +45,8 @@ class Output:
                 if plan.settings.scan:
                     layout.create_scan(file, plan.scan_columns(), len(plan.points))
                 for point in plan.points:
+                    if point.index and (signal := caught_signal()):  # laying out a large scan takes minutes
+                        raise RunStopped(f"stopped on {signal}, before the first step; continue with --resume")
                     together = max(batch_size(work, point, ranks=1), 16)
                     layout.create_point(file.require_group(point.prefix), point.settings, point.schedule, together)
             with open_hdf5(draft, "r+") as file:

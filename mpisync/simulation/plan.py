@@ -12,12 +12,22 @@ from mpisync.storage.layout import point_path
 from mpisync.timestep import choose_dt, frequency_reach
 
 
+@dataclass
+class FileTraits:
+    """What the plan needs to know of the input files."""
+
+    reach: float | None = None  # see timestep.REACH
+    velocity_spread: float = 0.0
+    earlier_state: str | None = None  # the digest of the result that the run starts from
+
+
 @dataclass(frozen=True)
 class PointPlan:
     index: int
     prefix: str  # of its datasets in the result
     settings: Settings
     schedule: Schedule
+    noise_seed: int | None
 
     @property
     def n(self) -> int:
@@ -55,22 +65,24 @@ class Plan:
         return {axis: [row[axis] for row in rows] for axis in rows[0]}
 
 
-def make_plan(settings: Settings, file_reach: float | None = None, earlier_steps: tuple[float, ...] = ()) -> Plan:
+def make_plan(settings: Settings, traits: FileTraits | None = None, earlier_steps: tuple[float, ...] = ()) -> Plan:
     """`settings` must have its seed and n. `earlier_steps` holds each point's dt in a run that is being continued."""
     if settings.frequencies.sampling == "random" and settings.frequencies.seed is None:
         settings = with_values(settings, {"frequencies.seed": settings.seed})
-    points = []
+    points, traits = [], traits or FileTraits()
     combinations = _combinations(settings)
     for index, values in enumerate(combinations):
         own = _point_settings(settings, values) if values else settings
         if own.model.inertia == 0:
             own = with_values(own, {"integrator.scheme": "heun"})
-        dt = choose_dt(own, frequency_reach(own) if file_reach is None else file_reach)
+        dt = choose_dt(own, frequency_reach(own) if traits.reach is None else traits.reach, traits.velocity_spread)
         if own.integrator.dt is None and len(earlier_steps) == len(combinations):
             dt = earlier_steps[index]
         own = with_values(own, {"integrator.dt": dt})
         own = with_values(own, {"output.every": own.output.every or whole_interval(own)})
-        points.append(PointPlan(index, point_path(index, bool(values)), own, make_schedule(own)))
+        # Under the noise that it has already had, a continued run would fall back into the same trajectory.
+        noise_seed = _derived_seed(own.seed, {"after": traits.earlier_state}) if traits.earlier_state else own.seed
+        points.append(PointPlan(index, point_path(index, bool(values)), own, make_schedule(own), noise_seed))
     return Plan(settings if settings.scan else points[0].settings, tuple(points))
 
 

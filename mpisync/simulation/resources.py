@@ -38,6 +38,12 @@ def needs(plan: Plan, ranks: int, ranks_per_system: int | None) -> Needs:
     return Needs(memory + BUFFER_BYTES, result_bytes(plan), saved)
 
 
+def all_states_bytes(plan: Plan) -> int:
+    """What a checkpoint holds when a run's length has just been changed."""
+    numbers = sum(point.n * point.replicas * len(state_names(point.schedule)) for point in plan.points)
+    return numbers * state_dtype(plan.settings).itemsize
+
+
 def node_memory() -> tuple[str, int]:
     """This node's name, and the bytes that are free within any limit that a scheduler or container has set."""
     limits = [psutil.virtual_memory().available]

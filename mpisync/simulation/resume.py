@@ -1,4 +1,4 @@
-"""Continuing an earlier result: what may change, where to start, and how a run is made longer."""
+"""Continuing an earlier result: what may change, where to start, and how its length is changed."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -34,15 +34,15 @@ def check_same_run(plan: Plan, digests: Mapping[str, str], earlier: Result) -> N
             raise InputError(f"cannot resume {earlier.path}: the values from {key} have changed. {REMEDY}")
     changes = changed_keys(earlier.settings, plan.settings)
     before, now = earlier.settings.run.time, plan.settings.run.time
-    if before and now is not None and now < before:
+    if earlier.complete and before and now is not None and now < before:
         changes["run.time"] = (before, now)
     for key, (old, new) in changes.items():
         was, has = ("absent" if value is None else repr(value) for value in (old, new))
         raise InputError(f"cannot resume {earlier.path}: {key} was {was} and is now {has}. {REMEDY}")
 
 
-def is_longer(plan: Plan, earlier: Result) -> bool:
-    return (plan.settings.run.time or 0) > (earlier.settings.run.time or 0)
+def has_new_length(plan: Plan, earlier: Result) -> bool:
+    return plan.settings.run.time != earlier.settings.run.time
 
 
 def from_the_beginning(plan: Plan) -> list[Batch]:
@@ -68,6 +68,8 @@ def unfinished_batches(team: Team, plan: Plan, path: Path, folder: Path) -> list
                 f"delete that folder and --resume will compute {path} again from the beginning"
             )
         )
+    if team.leads:
+        warn(f"there is no checkpoint in {folder}, so {path} is computed from the beginning")
     return from_the_beginning(plan)
 
 
@@ -98,10 +100,12 @@ def _finished(plan: Plan, unfinished: list[Batch]) -> Iterator[tuple[int, range]
         reached[batch.point] = batch.replicas.stop
 
 
-def lengthen(team: Team, plan: Plan, output: Output, unfinished: list[Batch], earlier: Result | None) -> list[Batch]:
-    """Move finished replicas into a checkpoint, and only then replace the result by a longer copy.
+def change_length(
+    team: Team, plan: Plan, output: Output, unfinished: list[Batch], earlier: Result | None
+) -> list[Batch]:
+    """Move finished replicas into a checkpoint, and only then replace the result by a copy of the new length.
 
-    Killed in between, the run still has its old result, and is lengthened again. `earlier` is on the leader.
+    Killed in between, the run still has its old result, and this is done again. `earlier` is on the leader.
     """
     batches = list(unfinished)
     if earlier:
@@ -109,6 +113,7 @@ def lengthen(team: Team, plan: Plan, output: Output, unfinished: list[Batch], ea
             steps = make_schedule(earlier.points[index].settings).steps
             saved = Saved(earlier.path, plan.points[index].prefix + "restart/", 0, steps)
             batches.append(Batch(index, replicas, saved))
+    team.from_leader(lambda: _check_not_past_the_end(plan, batches, output.path))
     batches = output.checkpoint([], batches, iter(()))
 
     def replace_result() -> None:
@@ -123,13 +128,22 @@ def lengthen(team: Team, plan: Plan, output: Output, unfinished: list[Batch], ea
     return batches
 
 
+def _check_not_past_the_end(plan: Plan, batches: list[Batch], path: Path) -> None:
+    for batch in batches:
+        schedule = plan.points[batch.point].schedule
+        if batch.saved and batch.saved.step > schedule.steps:
+            reached = batch.saved.step * schedule.dt
+            raise InputError(f"cannot resume {path}: it has reached t = {reached:g}, so run.time must be at least that")
+
+
 def _copy_history(plan: Plan, earlier: Result, file: h5py.File) -> None:
     with reading(earlier.path) as old:
         for point, before in zip(plan.points, earlier.points, strict=True):
             schedule = make_schedule(before.settings)
             # The record at the old end is taken again if it is due; otherwise its frame belongs to a later time.
-            rows = dict.fromkeys(series_names(schedule), schedule.frames - 1)
+            rows = dict.fromkeys(series_names(schedule), min(schedule.frames, point.schedule.frames) - 1)
             if schedule.snapshots:
-                rows |= {f"snapshots/{name}": schedule.snapshots for name in [*state_names(schedule), "written"]}
+                snapshots = min(schedule.snapshots, point.schedule.snapshots)
+                rows |= {f"snapshots/{name}": snapshots for name in [*state_names(schedule), "written"]}
             for name, count in rows.items():
                 copy_block(old[point.prefix + name], range(count), file[point.prefix + name])

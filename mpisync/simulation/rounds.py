@@ -30,6 +30,7 @@ class Progress:
     total: int
     done_before: int
     done: int = 0
+    skipped: int = 0  # the part of `done` that early stops have saved
     r: float | None = None
     seconds: float = 0.0
     compute_seconds: float = 0.0
@@ -146,6 +147,7 @@ class Rounds:
     def _note(self, reports: list[Report]) -> None:
         progress = self.progress
         progress.done += sum(report.work for report in reports)
+        progress.skipped += sum(report.skipped for report in reports)
         progress.seconds = time.monotonic() - self._began
         progress.r = next(_known_r(reports), progress.r)
         if self._show:

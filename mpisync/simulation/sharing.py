@@ -1,5 +1,6 @@
 """How ranks share the work: small systems go whole to a rank, several at a time, and large ones are split."""
 
+import math
 from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -43,7 +44,24 @@ def plan_phases(plan: Plan, batches: Iterable[Batch], ranks: int, ranks_per_syst
         groups = min(ranks // size, sum(systems[point.index] for point in points))
         useful = ranks_per_system or max(max(point.n for point in points) // SMALLEST_SLICE, 1)
         phases.append(Phase(min(ranks, groups * useful), groups, frozenset(point.index for point in points)))
-    return phases
+    if len(phases) < 2:
+        return phases
+    # Phases follow each other, so a few unequal systems may be done sooner side by side, in equal groups.
+    largest, most = max(plan.points[index].n for index in systems), min(sum(systems.values()), ranks)
+    merged = [
+        [Phase(min(ranks, groups * max(largest // SMALLEST_SLICE, 1)), groups, frozenset(systems))]
+        for groups in {most >> halvings for halvings in range(most.bit_length())}
+        if groups == 1 or largest // (ranks // groups) <= 10 * EFFICIENT_SLICE  # never much more memory for it
+    ]
+    return min([phases, *merged], key=lambda option: sum(_duration(phase, plan, systems) for phase in option))
+
+
+def _duration(phase: Phase, plan: Plan, systems: dict[int, int]) -> float:
+    """Roughly, in rotor-steps. Each doubling of a group costs a step as much as the smallest slice does."""
+    size, points = phase.ranks // phase.groups, [plan.points[index] for index in phase.points]
+    costs = [point.work / size + point.schedule.steps * SMALLEST_SLICE * math.log2(size) for point in points]
+    total = sum(cost * systems[point.index] for cost, point in zip(costs, points, strict=True))
+    return max(total / phase.groups, *costs)
 
 
 def batch_size(plan_work: int, point: PointPlan, ranks: int) -> int:

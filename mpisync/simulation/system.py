@@ -77,7 +77,7 @@ class System:
         self._buffers |= {name: aligned_zeros((TILE,), "f8") for name in ("bits", "noise", "reported", "request")}
         self.job = np.zeros((), JOB)
         self._set(**{name: buffer.ctypes.data for name, buffer in self._buffers.items()})
-        self._set(row=row, replicas=count, first_replica=replicas.start, seed=point.settings.seed)
+        self._set(row=row, replicas=count, first_replica=replicas.start, seed=point.noise_seed)
         self._set(count=len(self.rotors), first=self.rotors.start, n=point.n, lean=stored != ARRAYS)
         self._set(record_stride=point.schedule.record_stride, stop_above=point.settings.run.stop_above or math.inf)
         self._set(yielding=team.crowded)
@@ -95,6 +95,11 @@ class System:
     @property
     def running(self) -> NDArray[np.bool_]:
         return self.steps >= 0
+
+    @property
+    def steps_taken(self) -> int:
+        """By all the replicas together."""
+        return int(np.maximum(self.steps, ~self.steps).sum())
 
     @property
     def r(self) -> float:

@@ -27,6 +27,7 @@ class Report(NamedTuple):
     active: Batch | None
     step: int  # of the active batch
     work: int  # rotors times steps
+    skipped: int  # the part of it that early stops have saved
     r: float | None
     must_write: bool
     error: MpisyncError | None
@@ -39,12 +40,14 @@ class Worker:
         self.stepping_seconds = self.reduce_seconds = 0.0
         self._plan, self._tables, self._team, self._in_place = plan, tables, team, in_place
         self._active: Trajectory | None = None
+        self._stepped = 0  # rotor-steps really taken in this round
         self._rotor_seconds = SLOW_GUESS
         self._core_is_shared = False  # with other programs, which no count of ranks reveals
         self._r: float | None = None
 
     def work(self, queue: list[Batch], seconds: float) -> Report:
         deadline, started, work, error = time.monotonic() + seconds, 0, 0, None
+        self._stepped = 0
         try:
             while self.outbox.state is None and (self._active or started < len(queue)):
                 # Clocks and outboxes differ between ranks, so the leader decides for all.
@@ -62,7 +65,9 @@ class Worker:
         active = self._active
         must_write = self.outbox.state is not None or self.outbox.numbers > FULL_OUTBOX
         step = active.system.step if active else 0
-        return Report(started, active.batch if active else None, step, work, self._r, must_write, error)
+        return Report(
+            started, active.batch if active else None, step, work, work - self._stepped, self._r, must_write, error
+        )
 
     def take_outbox(self) -> Outbox:
         if self._active:
@@ -97,7 +102,9 @@ class Worker:
         rotors = trajectory.point.n * len(trajectory.batch.replicas)
         weight = max(trajectory.point.n, 64) * max(int(system.running.sum()), 1)  # tiny systems cost a whole block
         system.job["reduce_seconds"] = 0
+        before = system.steps_taken
         steps = trajectory.proceed(max(int(budget / weight), 1), self.outbox)
+        self._stepped += (system.steps_taken - before) * trajectory.point.n
         if steps:
             seconds = max(time.monotonic() - began, 1e-6)
             self._rotor_seconds = seconds / (steps * weight)

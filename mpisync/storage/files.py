@@ -18,8 +18,8 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 def open_hdf5(path: Path, mode: str = "r", **options: Any) -> h5py.File:
     """NFS and Lustre may have no locks, and readers must not be shut out of a run in progress."""
     if mode != "r":
-        # Without a chunk cache a write goes straight to its place. Aligned numbers never straddle a disk block.
-        options |= {"rdcc_nbytes": 0, "alignment_threshold": 1, "alignment_interval": 8, "libver": ("earliest", "v110")}
+        # Aligned numbers never straddle a disk block, so a reader never sees half of one.
+        options |= {"alignment_threshold": 1, "alignment_interval": 8, "libver": ("earliest", "v110")}
     try:
         return h5py.File(path, mode, locking=False, **options)
     except OSError as error:
@@ -88,6 +88,8 @@ def explained_write_errors(path: Path, retry: str = "run again with --resume") -
         cause = os.strerror(code) if code else str(error)
         if any(os.strerror(full) in cause for full in NO_ROOM):
             cause = f"the disk is full or a size limit is reached ({cause}). Free some space"
+        elif "already open" in cause:
+            cause = "this process has it open. Close it"
         else:
             cause += ". Check the file system"
         raise RunError(f"cannot write {path}: {cause}, then {retry}") from error

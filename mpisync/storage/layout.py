@@ -110,7 +110,7 @@ def create_point(group: h5py.Group, settings: Settings, schedule: Schedule, chun
 
     # Replicas that run together share chunks, so that logging them does not touch the whole dataset.
     width = _even_part(replicas, chunk_replicas)
-    chunks = (_even_part(schedule.frames, max(1, 2**16 // width)), width) if width < replicas else None
+    chunks = (_even_part(schedule.frames, max(1, 2**14 // width)), width) if width < replicas else None
     for name in series_names(schedule):
         allocate(group, name, (time, replica), "f8", np.nan, chunks).attrs["long_name"] = SERIES[name]
     allocate(group, "finished", (replica,), "i1", 0)

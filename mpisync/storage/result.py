@@ -18,6 +18,8 @@ from mpisync.settings import Settings
 from mpisync.storage.files import open_hdf5
 from mpisync.storage.layout import FORMAT_VERSION, SERIES, point_path
 
+Identity = tuple[str | None, ...]
+
 
 @dataclass(frozen=True)
 class Point:
@@ -31,6 +33,7 @@ class Point:
     settings: Settings = field(repr=False)
     parameters: dict[str, float]
     _prefix: str = field(repr=False)
+    _identity: Identity = field(repr=False)
 
     @property
     def time(self) -> NDArray[np.float64]:
@@ -48,17 +51,17 @@ class Point:
     @property
     def observables(self) -> list[str]:
         """The names of the time series that were recorded."""
-        with reading(self.path) as file:
+        with self._reading() as file:
             return [name for name in SERIES if self._prefix + name in file]
 
     def __contains__(self, name: str) -> bool:
-        with reading(self.path) as file:
+        with self._reading() as file:
             return self._prefix + name.strip("/") in file
 
     def read(self, name: str, index: Any = ()) -> NDArray[Any]:
         """A dataset, or the part of it that `index` selects: `read("final/theta", numpy.s_[0, :1000])`."""
         name = name.strip("/")
-        with reading(self.path) as file:
+        with self._reading() as file:
             group = file[self._prefix]
             if not isinstance(group.get(name), h5py.Dataset):
                 raise InputError(f"{self.path} has no dataset {name}")
@@ -67,6 +70,15 @@ class Point:
                 if not np.all(group[flags][() if Ellipsis in leading else leading]):
                     raise InputError(f"{self.path} does not hold {name} for all that was asked for; see its {flags}")
             return np.asarray(group[name][index])
+
+    @contextmanager
+    def _reading(self) -> Iterator[h5py.File]:
+        with reading(self.path) as file:
+            if identity(file) != self._identity:
+                raise InputError(
+                    f"{self.path} now holds another run; read results before overwriting them, or open it again"
+                )
+            yield file
 
 
 @dataclass(frozen=True)
@@ -101,14 +113,14 @@ def open_result(path: str | os.PathLike[str]) -> Result:
     """Open a result of any format version up to this release's."""
     path = Path(path)
     with reading(path) as file:
-        settings = stored_settings(file)
+        settings, which = stored_settings(file), identity(file)
         if settings.scan is None:
-            points: tuple[Point, ...] = (Point(path, settings, {}, "/"),)
+            points: tuple[Point, ...] = (Point(path, settings, {}, "/", which),)
         else:
             axes = {axis: file["scan"][axis][()].tolist() for axis in settings.scan.axes()}
             prefixes = [point_path(index, scanned=True) for index in range(len(file["scan/point"]))]
             points = tuple(
-                Point(path, stored_settings(file[prefix]), {axis: axes[axis][index] for axis in axes}, prefix)
+                Point(path, stored_settings(file[prefix]), {axis: axes[axis][index] for axis in axes}, prefix, which)
                 for index, prefix in enumerate(prefixes)
             )
         return Result(path, bool(file.attrs["complete"]), settings, dict(file.attrs), points)
@@ -138,6 +150,11 @@ def check_version(file: h5py.File, path: Path) -> None:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this mpisync reads; "
             "upgrade mpisync"
         )
+
+
+def identity(file: h5py.File) -> Identity:
+    """What determines a result's numbers."""
+    return tuple(file.attrs.get(name) for name in ("kind", "run_file", "frequencies_sha256", "initial_sha256"))
 
 
 def stored_settings(group: h5py.Group) -> Settings:

@@ -55,11 +55,10 @@ def write_through_leader(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
         try:
             if (first := next(arriving, None)) is not None:
                 with explained_write_errors(path), open_hdf5(path, "r+") as file:
-                    datasets: dict[str, Any] = {}
                     for slab in itertools.chain([first], arriving):
-                        if slab.dataset not in datasets:
-                            datasets[slab.dataset] = h5py.h5d.open(file.id, slab.dataset.encode())
-                        _write(datasets[slab.dataset], slab)
+                        dataset = h5py.h5d.open(file.id, slab.dataset.encode())
+                        _write(dataset, slab)
+                        dataset.flush()  # a failure on closing would go unnoticed
         finally:
             for _ in arriving:  # after a failure the other ranks must still be heard out
                 pass

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from mpisync.errors import InputError, warn
+from mpisync.screen import redraw_seconds
 from mpisync.theory.arguments import Array, TheoryError, parameter
 from mpisync.theory.distributions import DistributionLike, resolve
 from mpisync.theory.incoherent import sigma_inc
@@ -51,7 +52,8 @@ def phase_diagram(
     diagram = PhaseDiagram(masses, temperatures, np.full(shape, math.nan), np.full(shape, math.nan))
     for threshold in (sigma_inc, sigma_coh) if coherent else (sigma_inc,):
         name, refusals = threshold.__name__, []
-        for i, j in tqdm(list(np.ndindex(shape)), name, unit="point", delay=PROGRESS_DELAY, disable=not progress):
+        grid, pause = list(np.ndindex(shape)), redraw_seconds()
+        for i, j in tqdm(grid, name, unit="point", delay=PROGRESS_DELAY, mininterval=pause, disable=not progress):
             try:
                 getattr(diagram, name)[i, j] = threshold(masses[i], temperatures[j], g)
             except TheoryError as error:

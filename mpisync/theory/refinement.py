@@ -5,6 +5,7 @@ import math
 import numpy as np
 from tqdm import tqdm
 
+from mpisync.screen import redraw_seconds
 from mpisync.theory.arguments import Array, TheoryError
 from mpisync.theory.kramers import Inertial, Overdamped
 from mpisync.theory.quench import Population, Quench
@@ -59,7 +60,8 @@ class Plan:
         self.stepper.start()
         field = [self.stepper.field]
         label = f"resolution {self.level + 1}"
-        with tqdm(desc=label, total=int(self.steps.sum()), unit="step", delay=2, disable=not progress) as bar:
+        total, pause = int(self.steps.sum()), redraw_seconds()
+        with tqdm(desc=label, total=total, unit="step", delay=2, mininterval=pause, disable=not progress) as bar:
             for interval, steps in zip(self.intervals.tolist(), self.steps.astype(int).tolist(), strict=True):
                 dt = float(f"{interval / steps:.12g}")  # equal but for rounding, so that they share a bath matrix
                 for done in range(0, steps, 16):

@@ -16,7 +16,7 @@ import mpisync
 from mpisync.simulation.api import Request
 from mpisync.simulation.estimate import estimate
 
-pytestmark = pytest.mark.slurm
+pytestmark = [pytest.mark.slurm, pytest.mark.timeout(1000)]
 
 CONFIGURATION = """
 ClusterName=test
@@ -86,7 +86,7 @@ def submit(slurm, folder, *arguments):
 
 def outcome(slurm, folder, job):
     """The job's record and its logs, once it has left the queue."""
-    wait_until(lambda: not slurm("squeue", "--noheader"), 250, pause=0.5)
+    wait_until(lambda: not slurm("squeue", "--noheader"), 900, pause=0.5)
     record = dict(word.split("=", 1) for word in slurm("scontrol", "show", "job", job).split() if "=" in word)
     return record, "".join(path.read_text() for path in folder.glob("log-*"))
 

@@ -7,6 +7,7 @@ from support import assert_same_bits, settings, simulate
 
 import mpisync
 from mpisync.simulation import system, trajectory
+from mpisync.simulation.files import read_input_files
 from mpisync.storage import slabs
 
 PHYSICAL = {
@@ -117,3 +118,40 @@ def test_an_earlier_result_starts_a_run_and_a_change_of_frequencies_is_pointed_o
         simulate(tmp_path, "earlier.h5", initial__file=earlier.path)
     with pytest.raises(mpisync.InputError, match="no velocity"):
         simulate(tmp_path, initial__file=simulate(tmp_path, "overdamped.h5", model__inertia=0).path)
+
+
+def test_a_run_that_starts_from_a_result_has_fresh_noise_under_the_same_seed(tmp_path):
+    """Under repeated noise it would lock on to the first run, with a correlation of 1."""
+    common = {"model__n": 500, "model__inertia": 1, "run__time": 1000}
+    first = simulate(tmp_path, "first.h5", **common)
+    second = simulate(tmp_path, initial__file=first.path, **common)
+    assert abs(np.corrcoef(first.r[200:, 0], second.r[200:, 0])[0, 1]) < 0.3
+
+
+def test_a_result_never_reads_the_run_that_overwrote_it(tmp_path):
+    older, newer = simulate(tmp_path), simulate(tmp_path, model__sigma=0.2)
+    assert newer.r.shape == (11, 1)
+    with pytest.raises(mpisync.InputError, match="another run"):
+        older.read("r")
+
+
+def test_an_initial_result_that_changes_during_the_run_is_noticed(tmp_path):
+    earlier = simulate(tmp_path, "earlier.h5")
+    _, files = read_input_files(mpisync.load_settings(settings(initial__file=earlier.path)))
+    assert np.array_equal(files.tables["theta"].read(range(1), range(700)), earlier.read("final/theta"))
+    with pytest.raises(mpisync.RunStopped):
+        mpisync.run(settings(run__time=20), earlier.path, resume=True, walltime=0)
+    with pytest.raises(mpisync.RunError, match="changed during the run"):
+        files.tables["theta"].read(range(1), range(700))
+
+
+def test_an_initial_result_in_other_units_is_pointed_out(tmp_path):
+    earlier = simulate(tmp_path, "earlier.h5", model__units="physical")
+    with pytest.warns(mpisync.MpisyncWarning, match="unconverted"):
+        simulate(tmp_path, initial__file=earlier.path)
+
+
+def test_fast_rotors_from_a_file_shorten_the_default_step(tmp_path):
+    np.save(tmp_path / "start.npy", np.random.default_rng(1).normal(size=(200, 2)) * [1, 30])
+    model = {"n": 200, "units": "physical", "inertia": 1, "friction": 0, "temperature": 0}
+    assert np.ptp(simulate(tmp_path, model=model, initial__file=tmp_path / "start.npy").read("energy")) < 1e-6

@@ -1,6 +1,7 @@
 """Stopping, resuming and lengthening in one process. tests/batch does it with real signals and ranks."""
 
 import shutil
+import signal
 
 import h5py
 import numpy as np
@@ -12,6 +13,7 @@ from support import assert_same_bits, checkpoints, contents, settings
 
 import mpisync
 from mpisync import InputError, RunError, RunStopped
+from mpisync.signals import catching_signals, caught_signal
 
 RUNS = {
     "plain": {"output__snapshot_every": 1},
@@ -91,7 +93,6 @@ def test_a_drawn_seed_is_taken_from_the_earlier_result(tmp_path):
         ("initial__state", "synchronized"),
         ("output__every", 2),
         ("run__replicas", 2),
-        ("run__time", 5),
     ],
 )
 def test_a_changed_key_is_refused_by_name(tmp_path, key, value):
@@ -127,6 +128,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(tmp_path_factory, pla
     assert_same_bits(folder / "out.h5", mpisync.run(settings(), folder / "unbroken.h5").path)
 
 
+@pytest.mark.filterwarnings("ignore:there is no checkpoint")
 def test_with_every_checkpoint_damaged_the_remedy_works(tmp_path):
     stop(settings(), tmp_path / "out.h5", 2)
     for path in checkpoints(tmp_path / "out.h5"):
@@ -171,3 +173,38 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     with pytest.raises(InputError, match=r"format version 99.*upgrade"):
         mpisync.run(settings(), tmp_path / "out.h5", resume=True)
     assert contents(tmp_path / "out.h5")["r"].tobytes() == before and checkpoints(tmp_path / "out.h5")
+
+
+@pytest.mark.parametrize("name", ["plain", "escape", "scan"])
+def test_a_mistyped_length_can_be_taken_back(tmp_path, name):
+    mpisync.run(settings(run__time=2, **RUNS[name]), tmp_path / "out.h5")
+    with pytest.raises(InputError, match=r"run\.time was 2\.0"):
+        mpisync.run(settings(run__time=1, **RUNS[name]), tmp_path / "out.h5", resume=True)
+    stop(settings(run__time=2000, **RUNS[name]), tmp_path / "out.h5", 3)
+    with pytest.raises(InputError, match=r"has reached t = 2.*run\.time"):
+        mpisync.run(settings(run__time=1, **RUNS[name]), tmp_path / "out.h5", resume=True)
+    for output in ("out.h5", "unbroken.h5"):
+        mpisync.run(settings(run__time=3.25, **RUNS[name]), tmp_path / output, resume=True)
+    assert_same_bits(tmp_path / "out.h5", tmp_path / "unbroken.h5")
+
+
+def test_a_result_parted_from_its_checkpoints_is_noticed_on_both_sides(tmp_path):
+    stop(settings(), tmp_path / "out.h5")
+    (tmp_path / "out.h5").rename(tmp_path / "moved.h5")
+    with pytest.raises(InputError, match="has checkpoints, but"):
+        mpisync.run(settings(), tmp_path / "out.h5", resume=True)
+    with pytest.warns(mpisync.MpisyncWarning, match="no checkpoint"):
+        mpisync.run(settings(), tmp_path / "moved.h5", resume=True)
+    assert checkpoints(tmp_path / "out.h5")
+
+
+def test_ctrl_c_too_late_to_stop_a_run_still_reaches_the_caller():
+    with pytest.raises(KeyboardInterrupt), catching_signals():
+        signal.raise_signal(signal.SIGINT)
+        assert caught_signal() == "SIGINT"
+    assert caught_signal() is None
+
+
+def test_a_wall_time_that_is_not_a_number_is_refused(tmp_path):
+    with pytest.raises(InputError, match="walltime"):
+        mpisync.run(settings(), tmp_path / "out.h5", walltime="1:00:00")

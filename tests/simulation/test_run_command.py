@@ -27,6 +27,7 @@ def test_the_summary_goes_to_standard_output(tmp_path):
         (["--set", "model.n=1e12"], "model.n = 1_000_000_000_000 needs 24 TB of memory"),
         (["--set", "frequencies.file=missing.csv"], "missing.csv"),
         (["-o", "nowhere/out.h5"], "does not exist"),
+        (["-o", "nowhere/out.h5", "--dry-run"], "does not exist"),
         (["-o", "."], "not a regular file"),
         (["-o", "run.toml", "--overwrite"], "is the run file"),
         (["--overwrite", "--resume"], "exclude each other"),
@@ -47,7 +48,7 @@ def test_a_dry_run_foresees_the_size_and_writes_nothing(tmp_path):
         mpisync.run(file, tmp_path / "out.h5").path.stat().st_size, rel=0.01
     )
     assert estimate["rotor_steps"] == 50_000 * 2 * 40 and estimate["seconds"] > 0
-    huge = cli("run", file, "--dry-run", "--ranks", 1000, "--set", "model.n=1e11").stdout
+    huge = cli("run", file, "--dry-run", "--ranks", 1000, "--set", "model.n=1e11", cwd=tmp_path).stdout
     assert "2.43 GB on each rank" in huge
 
 
@@ -80,3 +81,9 @@ def test_the_example_run_files_run(tmp_path, file):
     with pytest.raises(mpisync.RunStopped):
         mpisync.run(file, tmp_path / "out.h5", overrides=small, walltime=0)
     assert mpisync.open_result(tmp_path / "out.h5").points
+
+
+def test_steps_saved_by_early_stops_are_not_counted_as_work(tmp_path):
+    file = run_file(tmp_path, settings(model__n=100, run={"time": 50, "replicas": 30, "stop_above": 0.4}))
+    summary = json.loads(cli("run", file, "--json", cwd=tmp_path).stdout)
+    assert summary["rotor_steps"] == 100 * mpisync.open_result(tmp_path / "run.h5").read("passage_time").sum() / 0.25

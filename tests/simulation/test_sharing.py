@@ -27,6 +27,7 @@ def planned(sizes, replicas):
         ([10**6], 100, 64, [(64, 6)]),
         ([10**6], 2, 64, [(64, 2)]),
         ([100, 10**8], 20, 8, [(8, 1), (8, 8)]),
+        ([2000, 4000, 8000, 16_000, 32_000, 64_000], 1, 64, [(64, 6)]),
     ],
 )
 def test_small_systems_go_whole_to_a_rank_and_large_ones_are_split(sizes, replicas, ranks, expected):
