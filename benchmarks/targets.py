@@ -1,6 +1,6 @@
 """Speed and memory against their targets. Nothing else may run meanwhile. Exits with 1 if a target is missed.
 
-python benchmarks/targets.py [--rounds 7] [kernel] [ranks] [ensemble] [size] [overhead] [start]
+python benchmarks/targets.py [--rounds 11] [kernel] [ranks] [ensemble] [size] [overhead] [start]
 """
 
 import argparse
@@ -13,7 +13,12 @@ from functools import partial
 from statistics import median
 from typing import Any, NamedTuple
 
-from contest import DT, baseline, command, median_ratio, print_table, run, stepping_cost, take_turns, work
+from contest import DT, MODEL, baseline, command, median_ratio, print_table, run, stepping_cost, take_turns, work
+
+from mpisync import load_settings
+from mpisync.parallel import Team
+from mpisync.simulation.plan import make_plan
+from mpisync.simulation.system import System
 
 KERNELS = {
     "symplectic4, double": ({}, 2.0, (500, 10**4, 10**6, 10**7)),
@@ -96,14 +101,21 @@ def size(rounds: int) -> Iterator[Figure]:
 def overhead(rounds: int) -> Iterator[Figure]:
     """Taking records, writing them, and one checkpoint in 600 s. Each is too small to see in a run's total time."""
     n = 10**6
-    intervals = {"every step": {"every": DT}, "never": {"every": 100}}
-    costs = take_turns(
-        {name: partial(stepping_cost, work(n, 100, output=keys)) for name, keys in intervals.items()}, rounds
-    )
-    taking = (median_ratio(costs["every step"], costs["never"]) - 1) * DT  # the default is once in unit time
+    point = make_plan(load_settings({"seed": 1, "model": MODEL | {"n": n}, "run": {"time": 10**6}})).points[0]
+    system, stride = System(point, range(1), Team()), point.schedule.record_stride
+    system.arrays["omega"][:] = 1
+    system.begin(0)
+
+    def one_interval(record_stride: int) -> float:
+        system.job["record_stride"], began = record_stride, time.perf_counter()
+        system.advance(system.step + stride)
+        return time.perf_counter() - began
+
+    times = take_turns({"with": partial(one_interval, stride), "without": partial(one_interval, 2**40)}, 30 * rounds)
+    taking = median_ratio(times["with"], times["without"]) - 1
 
     def outside_stepping(steps: int, checkpoint_seconds: float) -> tuple[float, float]:
-        summary = run(work(n, steps, output={"checkpoint_seconds": checkpoint_seconds}))
+        summary = run(work(n, steps, output={"checkpoint_seconds": checkpoint_seconds, "every": stride * DT}))
         return summary["seconds"] - summary["compute_seconds"], summary["compute_seconds"]
 
     (ends, _), (logged, seconds) = outside_stepping(10, 600), outside_stepping(3000, 600)
@@ -131,7 +143,7 @@ def main() -> int:
     groups = {group.__name__: group for group in (kernel, ranks, ensemble, size, overhead, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", default=list(groups))
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=11)
     arguments = parser.parse_args()
     figures = [figure for name in arguments.groups for figure in groups[name](arguments.rounds)]
     rows = [

@@ -60,7 +60,7 @@ JOB = np.dtype(
         ("sums", "i8"),  # this rank's exact sums: all the fields, then all the moments
         ("totals", "i8"),  # the same over all ranks
         # Addresses of working space.
-        *[(name, "i8") for name in ("bits", "noise", "reported", "request")],
+        *[(name, "i8") for name in ("bits", "noise", "request")],
         # The schedule.
         ("step", "i8"),
         ("stop", "i8"),

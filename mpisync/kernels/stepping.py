@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpisync.kernels.elementary import cos_sin, wrapped
-from mpisync.kernels.job import FIELD_WORDS, MOMENT_WORDS, NOISE, NOT_FINITE, OK, RECORD_WORDS, TILE
+from mpisync.kernels.job import BLOCK, FIELD_WORDS, MOMENT_WORDS, NOISE, NOT_FINITE, OK, RECORD_WORDS, TILE
 from mpisync.kernels.noise import PAIRS, fill_bits, fill_normals
 from mpisync.kernels.schemes import Scheme
 from mpisync.kernels.simd import (
@@ -14,9 +14,15 @@ from mpisync.kernels.simd import (
     Pointer,
     Record,
     compiled,
+    convert,
+    filled,
+    first_lanes,
     fma,
     inlined,
+    lane_sum,
     load,
+    load_16,
+    load_like,
     pointer_to,
     prefetch,
     store,
@@ -32,6 +38,9 @@ from mpisync.kernels.sums import (
     moment_mean,
     with_term,
 )
+
+Pull = tuple[float, float, float]
+Terms = tuple[float, float, float, float]
 
 
 @inlined
@@ -78,16 +87,16 @@ def sum_tile(job: Record, replica: int, tile: tuple[Pointer, ...], count: int) -
 
 
 @inlined
-def pull_of(job: Record, replica: int) -> tuple[float, float, float]:
+def pull_of(job: Record, replica: int) -> Pull:
     """The factors of cos θ, sin θ and ω in a rotor's acceleration: r sin(ψ − θ) = r_y cos θ − r_x sin θ."""
     field = pointer_to(job.field, 2 * replica, np.float64)
     return job.coupling * field[1], -job.coupling * field[0], job.torque
 
 
 @inlined
-def acceleration(tile: tuple[Pointer, ...], i: int, pull: tuple[float, float, float]) -> Lanes:
-    _, _, omega, cosines, sines = tile
-    return fma(load(cosines, i), pull[0], fma(load(sines, i), pull[1], load(omega, i) * pull[2]))
+def acceleration(tile: tuple[Pointer, ...], i: int, pull: Pull, like: Lanes) -> Lanes:
+    omega, cos, sin = load_like(tile[2], i, like), load_like(tile[3], i, like), load_like(tile[4], i, like)
+    return fma(cos, pull[0], fma(sin, pull[1], omega * pull[2]))
 
 
 @inlined
@@ -107,28 +116,51 @@ def open_tile(job: Record, replica: int, step: int, start: int, count: int, real
         fill_normals(pointer_to(job.noise, 0, real), count, bits)
 
 
-@compiled
-def report_tile(job: Record, replica: int, step: int, start: int, count: int, out: Pointer) -> None:
-    """Velocities at the whole step, leaving the state as it is. The tile must have been opened.
+@inlined
+def whole_step_velocity(tile: tuple[Pointer, ...], noise: Pointer, i: int, terms: Terms, pull: Pull) -> Lanes:
+    """Of 16 rotors of an opened tile, leaving the state as it is.
 
     Half a bath needs a second normal number. The partner's serves: with opposite signs for the two, the pair is only
     rotated, so both halves stay independent between rotors and consistent with the whole bath that follows.
     """
-    tile, noise, handover = tile_of(job, replica, start, out), pointer_to(job.noise, 0, out), handover_of(job, step)
-    keep, own, partner, time = handover.report_keep, handover.report_own, handover.report_partner, handover.report_time
-    pull = pull_of(job, replica)
-    for i in range(0, count, width(out)):
-        shared = load(noise, i ^ PAIRS) * (-partner if i & PAIRS else partner)
-        v = fma(load(tile[1], i), keep, fma(load(noise, i), own, shared))
-        store(out, i, fma(acceleration(tile, i, pull), time, v) if time else v)
+    keep, own, partner, time = terms
+    z = load_16(noise, i)
+    v = fma(load_16(tile[1], i), keep, fma(z, own, load_16(noise, i ^ PAIRS) * partner))
+    return fma(acceleration(tile, i, pull, z), time, v) if time else v
 
 
 @inlined
+def terms_of(job: Record, step: int, start: int) -> Terms:
+    """For the `PAIRS` rotors from `start`."""
+    handover = handover_of(job, step)
+    partner = -handover.report_partner if start & PAIRS else handover.report_partner
+    return handover.report_keep, handover.report_own, partner, handover.report_time
+
+
+@inlined
+def report_tile(job: Record, replica: int, step: int, start: int, count: int, out: Pointer) -> None:
+    tile, noise, pull = tile_of(job, replica, start, out), pointer_to(job.noise, 0, out), pull_of(job, replica)
+    for i in range(0, count, 16):
+        store(out, i, whole_step_velocity(tile, noise, i, terms_of(job, step, i), pull))
+
+
+@compiled
 def observe_tile(job: Record, replica: int, step: int, start: int, count: int, real: Any) -> None:
-    reported = pointer_to(job.reported, 0, real)
-    report_tile(job, replica, step, start, count, reported)
+    """Add the sums of v, v² and ω v."""
+    tile, noise, pull = tile_of(job, replica, start, real), pointer_to(job.noise, 0, real), pull_of(job, replica)
+    former, latter = terms_of(job, step, 0), terms_of(job, step, PAIRS)
+    first = second = mixed = filled(convert(load_16(noise, 0), np.float64), 0.0)
+    for block in range(0, count, BLOCK):
+        for offset in range(0, BLOCK, 16):  # unrolled, so that the choice of terms costs nothing
+            i = block + offset
+            if i >= count:
+                break
+            v = convert(whole_step_velocity(tile, noise, i, latter if offset & PAIRS else former, pull), np.float64)
+            if i + 16 > count:
+                v = first_lanes(v, count - i)
+            first, second, mixed = first + v, fma(v, v, second), fma(v, convert(load_16(tile[2], i), np.float64), mixed)
     limbs = pointer_to(job.sums, job.replicas * FIELD_WORDS + replica * MOMENT_WORDS, np.int64)
-    add_moments(limbs, reported, tile_of(job, replica, start, real)[2], count, job.dt)
+    add_moments(limbs, (lane_sum(first), lane_sum(second), lane_sum(mixed)), job.dt)
 
 
 @inlined
@@ -187,8 +219,9 @@ def entry_points(scheme: Scheme, real: Any) -> dict[str, Callable[[Record], int]
         handover, pull, dt = handover_of(job, job.step), pull_of(job, replica), job.dt
         bath = (handover.keep, handover.spread, handover.kick_time)
         for i in range(0, count, width(phases)):
-            a = acceleration(tile, i, pull)
-            theta, v = move(k, load(phases, i), load(velocities, i), a, load(noise, i), dt, bath)
+            theta = load(phases, i)
+            a = acceleration(tile, i, pull, theta)
+            theta, v = move(k, theta, load(velocities, i), a, load(noise, i), dt, bath)
             store(phases, i, wrapped(theta))
             store(velocities, i, v)
 

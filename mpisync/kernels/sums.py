@@ -17,13 +17,9 @@ from mpisync.kernels.simd import (
     Record,
     call_c,
     compiled,
-    convert,
-    filled,
     first_lanes,
-    fma,
     inlined,
     lane_sum,
-    load_16,
     pointer_to,
     width,
     zeros,
@@ -69,17 +65,13 @@ def field_mean(limbs: Pointer, word: int, n: int) -> float:
     return (high * LIMB + low) * 2.0**-51 / n
 
 
-@compiled
-def add_moments(limbs: Pointer, velocity: Pointer, omega: Pointer, count: int, dt: float) -> None:
+@inlined
+def add_moments(limbs: Pointer, sums: tuple[float, float, float], dt: float) -> None:
     """Add one tile's sums of v, v² and ω v.
 
     Velocities are unbounded, so they are taken per step, which makes them free of units, and spread over more limbs.
     """
-    first = second = mixed = filled(convert(load_16(velocity, 0), np.float64), 0.0)
-    for i in range(0, count, 16):
-        v = first_lanes(convert(load_16(velocity, i), np.float64), count - i)
-        first, second, mixed = first + v, fma(v, v, second), fma(v, convert(load_16(omega, i), np.float64), mixed)
-    for moment, total in enumerate((lane_sum(first) * dt, lane_sum(second) * dt * dt, lane_sum(mixed) * dt)):
+    for moment, total in enumerate((sums[0] * dt, sums[1] * dt * dt, sums[2] * dt)):
         rest = total / MOMENT_UNIT
         if not abs(rest) < LIMB:
             limbs[MOMENT_WORDS - 1] += 1

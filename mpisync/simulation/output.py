@@ -56,7 +56,7 @@ class Output:
     def write(self, outbox: Outbox) -> None:
         team = self._team
         team.from_leader(self._lock.check)
-        write_through_leader(team, self.path, outbox.data)
+        write_through_leader(team, self.path, sorted(outbox.data, key=lambda slab: slab.dataset))
         if team.broadcast(any(team.gather(outbox.state is not None))):
             write_collectively(team, self.path, outbox.state or ())
         write_through_leader(team, self.path, outbox.flags)

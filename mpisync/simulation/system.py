@@ -74,7 +74,7 @@ class System:
         self._field = np.zeros((count, 2))
         self._buffers = self.arrays | {"steps": self.steps, "r_sums": self.r_sums, "field": self._field}
         self._buffers |= {name: np.zeros(count * (FIELD_WORDS + MOMENT_WORDS), np.int64) for name in ("sums", "totals")}
-        self._buffers |= {name: aligned_zeros((TILE,), "f8") for name in ("bits", "noise", "reported", "request")}
+        self._buffers |= {name: aligned_zeros((TILE,), "f8") for name in ("bits", "noise", "request")}
         self.job = np.zeros((), JOB)
         self._set(**{name: buffer.ctypes.data for name, buffer in self._buffers.items()})
         self._set(row=row, replicas=count, first_replica=replicas.start, seed=point.noise_seed)

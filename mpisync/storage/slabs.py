@@ -55,9 +55,10 @@ def write_through_leader(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
         try:
             if (first := next(arriving, None)) is not None:
                 with explained_write_errors(path), open_hdf5(path, "r+") as file:
-                    for slab in itertools.chain([first], arriving):
-                        dataset = h5py.h5d.open(file.id, slab.dataset.encode())
-                        _write(dataset, slab)
+                    for name, run in itertools.groupby(itertools.chain([first], arriving), lambda slab: slab.dataset):
+                        dataset = h5py.h5d.open(file.id, name.encode())
+                        for slab in run:
+                            _write(dataset, slab)
                         dataset.flush()  # a failure on closing would go unnoticed
         finally:
             for _ in arriving:  # after a failure the other ranks must still be heard out
