@@ -1,4 +1,5 @@
 import os
+import signal
 
 from hypothesis import settings
 
@@ -15,6 +16,9 @@ os.environ.update(
     OMPI_MCA_oob_tcp_if_include="lo",
     OMPI_MCA_rmaps_base_oversubscribe="1",
 )
+
+# A shell's background jobs ignore Ctrl-C, and pass that on to what they start.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
