@@ -19,7 +19,7 @@ def succeed(*command, **options):
 def test_an_install_runs_a_simulation_on_two_ranks(tmp_path, source):
     succeed("git", "clone", "--quiet", ROOT, tmp_path / "clone")
     succeed(sys.executable, "-m", "venv", tmp_path / "env")
-    programs, location = tmp_path / "env/bin", f"git+{(tmp_path / 'clone').as_uri()}"
+    programs, location = tmp_path / "env/bin", f"git+file://localhost{tmp_path}/clone"
     if source == "wheel":
         succeed(programs / "pip", "wheel", "--no-deps", "-w", tmp_path, tmp_path / "clone")
         location = next(tmp_path.glob("mpisync-*.whl")).as_uri()
