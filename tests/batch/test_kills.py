@@ -13,14 +13,14 @@ pytestmark = pytest.mark.ranks
 # Checkpoints follow each other so closely that many of the kills fall inside a write.
 OUTPUT = {"checkpoint_seconds": 0.004, "snapshot_every": 50}
 RUNS = {
-    "plain": settings(model__n=30_000, run__time=1500, output=OUTPUT),
+    "plain": settings(model__n=30_000, run__time=6000, output=OUTPUT),
     "sweep": settings(
         model__n=10_000,
         run={"replicas": 2},
-        sweep={"start": 0, "stop": 0.13, "points": 40, "settle": 15, "measure": 15},
+        sweep={"start": 0, "stop": 0.13, "points": 40, "settle": 45, "measure": 45},
         output=OUTPUT,
     ),
-    "ensemble": settings(model__n=200, run={"time": 150, "replicas": 3000, "stop_above": 0.85}, output=OUTPUT),
+    "ensemble": settings(model__n=200, run={"time": 150, "replicas": 5000, "stop_above": 0.85}, output=OUTPUT),
 }
 KILLS = 11
 
