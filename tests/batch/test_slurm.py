@@ -5,6 +5,7 @@ import os
 import shutil
 import socket
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -25,6 +26,8 @@ SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser=root
+# MPICH names shared memory after the job id, and can trip over what a killed job of an earlier test left there.
+FirstJobId={first_job}
 AuthInfo=socket={folder}/munge.socket,cred_expire=5
 StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/spool
@@ -58,7 +61,12 @@ def slurm():
         folder, host = Path(name), socket.gethostname().partition(".")[0]
         folder.chmod(0o755)
         (folder / "slurm.conf").write_text(
-            CONFIGURATION.format(folder=folder, host=host, ports=[free_port(), free_port()])
+            CONFIGURATION.format(
+                folder=folder,
+                host=host,
+                ports=[free_port(), free_port()],
+                first_job=100 * (int(time.time()) % 500_000) + 1,
+            )
         )
         env = ACTIVATED | {"SLURM_CONF": str(folder / "slurm.conf")}
 
