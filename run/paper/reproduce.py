@@ -53,7 +53,8 @@ def simulate(name: str, folder: Folder, ranks: int, reduced: bool) -> None:
     command = [*launcher(ranks), sys.executable, "-m", "mpisync", "run", str(RUN_FILES / f"{name}.toml")]
     command += ["-o", str(folder.result(name)), "--resume", *(f"--set={change}" for change in changes)]
     received: list[int] = []
-    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sys.stderr) as job:
+    # Only the variables that Python knows of: an h5py with Open MPI sets others, which would mislead mpirun.
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sys.stderr, env=os.environ) as job:
 
         def stop(number: int, _: object) -> None:
             """Wait for the run's checkpoint. A terminal has already sent it Ctrl-C itself."""

@@ -1,6 +1,7 @@
 """run/paper/reproduce.py: reduced by default, and at full size for the quantitative claims of docs/paper.md."""
 
 import json
+import os
 import re
 import signal
 import subprocess
@@ -21,7 +22,7 @@ SIGMA_INC, SIGMA_COH = 0.1007688, 0.19004
 
 
 def reproduce(folder, *arguments):
-    done = subprocess.run([*SCRIPT, "--out", folder, *arguments], capture_output=True, text=True)
+    done = subprocess.run([*SCRIPT, "--out", folder, *arguments], capture_output=True, text=True, env=os.environ)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -73,7 +74,7 @@ def test_reduced_form_shows_the_effects(reduced):
 @pytest.mark.ranks
 def test_an_interrupted_reproduction_continues_to_the_same_numbers(reduced, tmp_path):
     arguments = [*SCRIPT, "--out", tmp_path, "--reduced", "--ranks", "1", "growth"]
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as job:
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, env=os.environ) as job:
         while job.poll() is None and not (tmp_path / "growth.h5").exists():
             time.sleep(0.005)
         job.send_signal(signal.SIGTERM)
