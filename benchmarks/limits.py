@@ -10,7 +10,7 @@ from statistics import median
 
 from contest import compiled, print_table, stepping_cost, take_turns, work
 
-from mpisync.simulation.estimate import ALLREDUCE_SECONDS
+from mpisync.driver.estimate import ALLREDUCE_SECONDS
 
 # Multiplications, fused or not, for a rotor's symplectic4 step in double precision. They share the FMA pipes.
 TRIGONOMETRY, MOVE, NOISE = 17, 5, 22

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 from contest import DT, MODEL, baseline, command, median_ratio, print_table, run, stepping_cost, take_turns, work
 
 from mpisync import load_settings
-from mpisync.parallel import Team
-from mpisync.simulation.plan import make_plan
+from mpisync.driver.plan import make_plan
+from mpisync.machine.parallel import Team
 from mpisync.simulation.system import System
 
 KERNELS = {

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 from mpisync.errors import InputError, MpisyncError, MpisyncWarning, RunError, RunStopped
 
 if TYPE_CHECKING:
-    from mpisync.runfile import load_settings
-    from mpisync.settings import Settings
-    from mpisync.simulation.api import run
+    from mpisync.driver.api import run
+    from mpisync.model.runfile import load_settings
+    from mpisync.model.settings import Settings
     from mpisync.storage.result import Point, Result, open_result
 
 __version__ = "1.0.0"
@@ -34,10 +34,10 @@ __all__ = [
 _HOMES = {
     "Point": "storage.result",
     "Result": "storage.result",
-    "Settings": "settings",
-    "load_settings": "runfile",
+    "Settings": "model.settings",
+    "load_settings": "model.runfile",
     "open_result": "storage.result",
-    "run": "simulation.api",
+    "run": "driver.api",
 }
 
 

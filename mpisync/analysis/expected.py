@@ -12,7 +12,7 @@ from mpisync import theory
 from mpisync.analysis.estimators.common import Array
 from mpisync.analysis.runs import Run
 from mpisync.errors import InputError
-from mpisync.model import Model
+from mpisync.model.equation import Model
 from mpisync.theory import TheoryError
 
 MOST_FREQUENCIES = 10**7  # from a file; the theory holds them all at once

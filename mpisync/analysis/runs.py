@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from mpisync.analysis.estimators.common import Array, Piece, TooLittleData
 from mpisync.errors import InputError
-from mpisync.model import Model
-from mpisync.settings import Settings, with_values
+from mpisync.model.equation import Model
+from mpisync.model.settings import Settings, with_values
 from mpisync.storage.result import Point, Result, open_result
 
 Source = Result | Point | str | os.PathLike[str]

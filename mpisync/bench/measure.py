@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpisync.parallel import Team
-from mpisync.simulation.api import Request, execute
+from mpisync.driver.api import Request, execute
+from mpisync.machine.parallel import Team
 
 MODEL = {"inertia": 20, "temperature": 0.25, "sigma": 0.11}
 DT = 0.1

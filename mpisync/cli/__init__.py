@@ -10,7 +10,7 @@ import click
 
 from mpisync import __version__
 from mpisync.errors import MpisyncError, MpisyncWarning
-from mpisync.launcher import launched_rank
+from mpisync.machine.launcher import launched_rank
 
 # Each is `command` in the module of that name, imported only when used so that a run starts quickly.
 COMMANDS = ("run", "analyze", "plot", "theory", "bench", "doctor")

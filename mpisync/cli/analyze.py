@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from mpisync.errors import InputError
-from mpisync.launcher import launched_rank
+from mpisync.machine.launcher import launched_rank
 
 Decorator = Callable[[Any], Any]
 

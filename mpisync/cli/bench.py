@@ -33,7 +33,7 @@ def command(
 
     Rates count the stepping: compute and reduction. Output is mostly the final state, and "other" mostly the first.
     """
-    from mpisync.parallel import joined, library_name
+    from mpisync.machine.parallel import joined, library_name
 
     if not largest + n + seconds > 0:
         raise click.UsageError("--largest, -n and --seconds must be numbers")

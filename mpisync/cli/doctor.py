@@ -4,7 +4,7 @@ import json
 
 import click
 
-from mpisync.launcher import launched_rank
+from mpisync.machine.launcher import launched_rank
 
 
 @click.command()
@@ -14,7 +14,7 @@ def command(as_json: bool) -> int:
 
     Under mpirun or srun it tries the ranks that were launched.
     """
-    from mpisync.diagnosis import diagnose
+    from mpisync.driver.diagnosis import diagnose
 
     report = diagnose()
     if launched_rank() == 0:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from mpisync.errors import InputError
-from mpisync.launcher import launched_rank
+from mpisync.machine.launcher import launched_rank
 
 RESULT_KINDS = ("series", "means", "hysteresis", "phase-diagram", "growth", "bistability", "escape", "phase-space")
 THEORY_KINDS = ("branch", "growth-rate", "noiseless-threshold", "nyquist", "phase-diagram")

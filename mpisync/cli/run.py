@@ -12,11 +12,11 @@ import click
 import psutil
 
 from mpisync.errors import RunStopped
-from mpisync.launcher import launch
-from mpisync.signals import catching_signals
+from mpisync.machine.launcher import launch
+from mpisync.machine.signals import catching_signals
 
 if TYPE_CHECKING:
-    from mpisync.simulation.rounds import Progress
+    from mpisync.driver.rounds import Progress
 
 _CLOCK = re.compile(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)")
 
@@ -67,17 +67,17 @@ def command(
     output = output or Path(f"{file.stem}.h5")
     # Signals first, so that an early one is not fatal; then MPI, before an h5py with MPI starts it unchecked.
     with catching_signals(then_ignore=True):
-        from mpisync.parallel import joined
+        from mpisync.machine.parallel import joined
 
         with joined() as team:
-            from mpisync.simulation.api import Request, execute
-            from mpisync.simulation.display import progress_display
+            from mpisync.driver.api import Request, execute
+            from mpisync.driver.display import progress_display
 
             if walltime is not None:  # the scheduler's clock has been running since the process began
                 walltime = max(walltime - (time.time() - psutil.Process().create_time()), 0)
             request = Request(file, output, overrides, overwrite, resume, walltime, ranks_per_system)
             if dry_run:
-                from mpisync.simulation.estimate import estimate
+                from mpisync.driver.estimate import estimate
 
                 summary = team.from_leader(lambda: estimate(request, ranks or team.size))
                 text = _describe_estimate(summary)
@@ -147,7 +147,7 @@ def _describe_run(summary: dict[str, Any]) -> str:
 
 
 def _describe_estimate(summary: dict[str, Any]) -> str:
-    from mpisync.simulation.resources import in_units
+    from mpisync.driver.resources import in_units
 
     rows = {
         "work": f"{summary['rotor_steps']:.3g} rotor-steps, dt = {', '.join(f'{dt:g}' for dt in summary['dt'])}",

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpisync import theory
 from mpisync.errors import warn
-from mpisync.launcher import launched_rank
+from mpisync.machine.launcher import launched_rank
 
 Command = Callable[..., None]
 MOST_GRID_VALUES = 1000

@@ -1,1 +1,1 @@
-"""Running a simulation: from settings, through batches of replicas on groups of ranks, to a result."""
+"""One system through time, and its observables."""

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from mpisync.model import Model
+from mpisync.model.equation import Model
 
 
 class Handover(NamedTuple):

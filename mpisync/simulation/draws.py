@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from mpisync.kernels.job import BLOCK, FREQUENCY, JOB, PHASE, TILE, VELOCITY
 from mpisync.kernels.library import load_library
-from mpisync.model import Model
-from mpisync.settings import Settings
+from mpisync.model.equation import Model
+from mpisync.model.settings import Settings
 
 Array = NDArray[np.float64]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.model import Model
+from mpisync.model.equation import Model
 
 
 def observables(records: NDArray[np.float64], model: Model) -> dict[str, NDArray[np.float64]]:

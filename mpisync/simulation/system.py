@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from mpisync.driver.plan import PointPlan
 from mpisync.errors import RunError
 from mpisync.kernels.job import (
     FIELD_WORDS,
@@ -20,9 +21,8 @@ from mpisync.kernels.job import (
     TILE,
 )
 from mpisync.kernels.library import load_library
-from mpisync.parallel import Team
+from mpisync.machine.parallel import Team
 from mpisync.simulation.coefficients import coefficients
-from mpisync.simulation.plan import PointPlan
 from mpisync.storage.layout import PIECE, state_dtype
 
 ARRAYS = ("theta", "velocity", "omega", "cos", "sin")

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpisync.driver.files import Table
+from mpisync.driver.plan import PointPlan
 from mpisync.kernels.job import RECORD_WORDS
-from mpisync.parallel import Team
+from mpisync.machine.parallel import Team
 from mpisync.simulation.draws import draw_frequencies, draw_phases, draw_velocities
-from mpisync.simulation.files import Table
 from mpisync.simulation.observables import observables
-from mpisync.simulation.plan import PointPlan
 from mpisync.simulation.system import System
 from mpisync.storage.checkpoint import Batch, Saved
 from mpisync.storage.layout import PIECE, series_names, state_names

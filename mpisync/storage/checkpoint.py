@@ -14,9 +14,9 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from mpisync.parallel import Team
-from mpisync.schedule import Schedule
-from mpisync.settings import Settings
+from mpisync.machine.parallel import Team
+from mpisync.model.schedule import Schedule
+from mpisync.model.settings import Settings
 from mpisync.storage.files import creating, drafting, explained_write_errors, open_hdf5, publish
 from mpisync.storage.layout import FORMAT_VERSION, allocate, state_dtype, state_names
 from mpisync.storage.result import reading, stored_settings

@@ -19,8 +19,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mpisync import __version__
 from mpisync.errors import InputError
-from mpisync.schedule import Schedule, sweep_values
-from mpisync.settings import Settings
+from mpisync.model.schedule import Schedule, sweep_values
+from mpisync.model.settings import Settings
 from mpisync.storage.files import drafting, explained_write_errors, open_hdf5, publish
 
 FORMAT_VERSION = 1

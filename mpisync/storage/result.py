@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.errors import InputError, MpisyncError
-from mpisync.settings import Settings
+from mpisync.model.settings import Settings
 from mpisync.storage.files import open_hdf5
 from mpisync.storage.layout import FORMAT_VERSION, SERIES, point_path
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.errors import RunError
-from mpisync.parallel import Team
+from mpisync.machine.parallel import Team
 from mpisync.storage.files import explained_write_errors, open_hdf5
 from mpisync.storage.layout import PIECE
 

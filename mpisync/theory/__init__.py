@@ -4,18 +4,9 @@ A `distribution` is "gaussian", "lorentzian", "uniform", "bimodal", `Bimodal(wid
 """
 
 from mpisync.theory.arguments import TheoryError
-from mpisync.theory.branch import Branch
 from mpisync.theory.diagram import PhaseDiagram, phase_diagram
 from mpisync.theory.distributions import Bimodal
-from mpisync.theory.evolution import Evolution, evolve
-from mpisync.theory.incoherent import (
-    dispersion,
-    incoherent_density,
-    leading_root,
-    nyquist_loop,
-    sigma_inc,
-    unstable_root_count,
-)
+from mpisync.theory.dynamics.evolution import Evolution, evolve
 from mpisync.theory.limits import (
     bmf_density,
     bmf_free_energy,
@@ -27,9 +18,18 @@ from mpisync.theory.limits import (
     noiseless_sigma,
     sakaguchi_sigma,
 )
-from mpisync.theory.noiseless import noiseless_branches
-from mpisync.theory.phase_profiles import Profiles, profiles
-from mpisync.theory.synchronized import sigma_coh, stationary_r, synchronized_branch
+from mpisync.theory.stability.incoherent import (
+    dispersion,
+    incoherent_density,
+    leading_root,
+    nyquist_loop,
+    sigma_inc,
+    unstable_root_count,
+)
+from mpisync.theory.stationary.branch import Branch
+from mpisync.theory.stationary.noiseless import noiseless_branches
+from mpisync.theory.stationary.phase_profiles import Profiles, profiles
+from mpisync.theory.stationary.synchronized import sigma_coh, stationary_r, synchronized_branch
 
 __all__ = [
     "Bimodal",

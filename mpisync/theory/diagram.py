@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from mpisync.errors import InputError, warn
-from mpisync.screen import redraw_seconds
+from mpisync.machine.screen import redraw_seconds
 from mpisync.theory.arguments import Array, TheoryError, parameter
 from mpisync.theory.distributions import DistributionLike, resolve
-from mpisync.theory.incoherent import sigma_inc
-from mpisync.theory.synchronized import sigma_coh
+from mpisync.theory.stability.incoherent import sigma_inc
+from mpisync.theory.stationary.synchronized import sigma_coh
 
 PROGRESS_DELAY = 2.0  # seconds before a bar appears
 

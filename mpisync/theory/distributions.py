@@ -12,7 +12,7 @@ from scipy.special import wofz
 
 from mpisync.errors import InputError
 from mpisync.theory.arguments import LARGEST, Array, finite, single
-from mpisync.theory.quadrature import condense, panel_rule
+from mpisync.theory.numerics.quadrature import condense, panel_rule
 
 GAUSSIAN_REACH = 8.5  # standard deviations beyond which a Gaussian is below rounding error
 UNIFORM_EDGE = math.sqrt(3)

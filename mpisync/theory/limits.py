@@ -9,9 +9,9 @@ from scipy.special import i0e, i1e
 from mpisync.errors import InputError
 from mpisync.theory.arguments import TheoryError, Values, broadcast, elementwise, finite, parameter, unwrap
 from mpisync.theory.distributions import Continuous, DistributionLike, resolve
-from mpisync.theory.incoherent import sigma_inc
-from mpisync.theory.quadrature import panel_rule
-from mpisync.theory.roots import real_root
+from mpisync.theory.numerics.quadrature import panel_rule
+from mpisync.theory.stability.incoherent import sigma_inc
+from mpisync.theory.stability.roots import real_root
 
 
 def unimodal(distribution: DistributionLike, instead: str) -> Continuous:

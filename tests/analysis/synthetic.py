@@ -7,7 +7,7 @@ import numpy as np
 from scipy import signal
 
 from mpisync import load_settings
-from mpisync.schedule import make_schedule
+from mpisync.model.schedule import make_schedule
 from mpisync.storage import layout
 
 ONE_SIGMA = 0.6827

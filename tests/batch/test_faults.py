@@ -32,7 +32,8 @@ PROMPTLY = 40  # seconds, for a run that would otherwise last hours
 # Nothing that a user does makes one rank raise, so the exception is planted.
 FAILING_RANK = """
 import sys
-from mpisync import cli, launcher
+from mpisync import cli
+from mpisync.machine import launcher
 from mpisync.simulation.system import System
 advance = System.advance
 def failing(system, stop):

@@ -14,8 +14,8 @@ import pytest
 from support import ACTIVATED, ROOT, assert_same_bits, checkpoints, launch, run_file, settings, started, wait_until
 
 import mpisync
-from mpisync.simulation.api import Request
-from mpisync.simulation.estimate import estimate
+from mpisync.driver.api import Request
+from mpisync.driver.estimate import estimate
 
 pytestmark = [pytest.mark.slurm, pytest.mark.timeout(1000)]
 

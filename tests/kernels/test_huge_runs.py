@@ -11,10 +11,10 @@ from scipy import stats
 from support import settings
 
 import mpisync
+from mpisync.driver.plan import make_plan
 from mpisync.kernels.job import NOISE, TILE
-from mpisync.parallel import Team
+from mpisync.machine.parallel import Team
 from mpisync.simulation.draws import draw_frequencies
-from mpisync.simulation.plan import make_plan
 from mpisync.simulation.system import System, slice_of
 
 N = 10**12

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import settings
 
 import mpisync
-from mpisync.simulation.plan import make_plan
+from mpisync.driver.plan import make_plan
 
 
 def step(**changes):

@@ -6,8 +6,8 @@ import xarray
 from support import assert_same_bits, settings, simulate
 
 import mpisync
+from mpisync.driver.files import read_input_files
 from mpisync.simulation import system, trajectory
-from mpisync.simulation.files import read_input_files
 from mpisync.storage import slabs
 
 PHYSICAL = {

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from mpisync import theory
-from mpisync.theory.pendulum import homoclinic_torque, running_cosine
+from mpisync.theory.stationary.pendulum import homoclinic_torque, running_cosine
 
 
 def follow(torque, damping, speed, time):

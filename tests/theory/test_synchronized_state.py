@@ -8,9 +8,9 @@ from scipy.special import ndtri
 from theory.oracles import gaussian_average, hermite_moments, overdamped_cosine, table
 
 from mpisync import InputError, MpisyncWarning, theory
-from mpisync.theory.consistency import consistency
 from mpisync.theory.distributions import resolve
-from mpisync.theory.rotor import Rotor
+from mpisync.theory.stationary.consistency import consistency
+from mpisync.theory.stationary.rotor import Rotor
 
 
 @pytest.mark.parametrize(("m", "t", "sigma", "r"), table("sigma_coh"))

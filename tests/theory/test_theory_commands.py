@@ -124,6 +124,6 @@ theory.sigma_coh(0, 0.25), theory.evolve({run_file(1, 0.25, 0.1, 1)}, "out.h5")
 print(*sys.modules)
 """
     loaded = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
-    forbidden = ("mpi4py", "numba", "matplotlib", "mpisync.simulation", "mpisync.kernels", "mpisync.parallel")
-    assert "mpisync.theory.kramers" in loaded.stdout
+    forbidden = ("mpi4py", "numba", "matplotlib", "mpisync.simulation", "mpisync.kernels", "mpisync.machine.parallel")
+    assert "mpisync.theory.dynamics.kramers" in loaded.stdout
     assert not [name for name in loaded.stdout.split() if name.startswith(forbidden)]

@@ -1,0 +1,1 @@
+"""A job: planning, sharing the ranks, rounds, output and resuming."""

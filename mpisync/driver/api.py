@@ -1,0 +1,220 @@
+"""A whole run: check everything, prepare the files, step, and finish."""
+
+import math
+import os
+import secrets
+import shlex
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpisync.driver import resume as resuming
+from mpisync.driver.files import InputFiles, Table, read_input_files, refuse_input_as_output
+from mpisync.driver.output import Output, tidy, work_folder
+from mpisync.driver.plan import Plan, make_plan
+from mpisync.driver.resources import all_states_bytes, check_disk, check_memory, needs, node_memory
+from mpisync.driver.rounds import Progress, Rounds
+from mpisync.errors import InputError, warn
+from mpisync.kernels.job import TILE
+from mpisync.kernels.library import load_library
+from mpisync.machine.parallel import Team, joined, library_name
+from mpisync.machine.signals import catching_signals
+from mpisync.model.runfile import Overrides, Source, load_settings
+from mpisync.model.settings import Settings, with_values
+from mpisync.simulation.draws import draw_frequencies
+from mpisync.storage import checkpoint
+from mpisync.storage.checkpoint import Batch
+from mpisync.storage.layout import check_output
+from mpisync.storage.lock import Lock
+from mpisync.storage.result import Result, open_result
+
+
+def run(
+    settings: Source,
+    output: str | os.PathLike[str],
+    *,
+    overrides: Overrides = (),
+    overwrite: bool = False,
+    resume: bool = False,
+    walltime: float | None = None,
+    comm: Any = None,
+    ranks_per_system: int | None = None,
+    progress: bool = False,
+) -> Result:
+    """Simulate a run file, or dictionaries of its shape, and return the finished result.
+
+    Every rank of `comm`, by default all that were launched, must make this call; rank 0's arguments count. After
+    `walltime` seconds, or on SIGTERM, SIGUSR1 or Ctrl-C, it writes a checkpoint and raises `RunStopped`. An error that
+    the ranks cannot share aborts the MPI job.
+    """
+    from mpisync.driver.display import progress_display
+
+    request = Request(settings, Path(output), overrides, overwrite, resume, walltime, ranks_per_system)
+    with catching_signals(), joined(comm) as team, progress_display(progress and team.leads) as show:
+        path, _ = execute(request, team, show)
+        return team.from_leader(lambda: open_result(path))
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Source
+    output: Path
+    overrides: Overrides = ()
+    overwrite: bool = False
+    resume: bool = False
+    walltime: float | None = None
+    ranks_per_system: int | None = None
+
+    def checked_settings(self, ranks: int) -> Settings:
+        if self.overwrite and self.resume:
+            raise InputError("--overwrite and --resume exclude each other; choose one")
+        if self.walltime is not None and not (isinstance(self.walltime, Real) and self.walltime >= 0):
+            raise InputError(f"walltime must be a number of seconds ≥ 0, not {self.walltime!r}")
+        if self.ranks_per_system is not None and self.ranks_per_system not in range(1, ranks + 1):
+            raise InputError(f"--ranks-per-system must be from 1 to the {ranks} launched, not {self.ranks_per_system}")
+        return load_settings(self.source, self.overrides)
+
+    def checked_output(self, settings: Settings) -> Path:
+        path = Path(os.path.realpath(self.output))  # a link keeps pointing at the result, and shares its lock
+        check_output(path, overwrite=True)
+        refuse_input_as_output(self.source, settings, path)
+        return path
+
+    def earlier_result(self, path: Path) -> Result | None:
+        """The one to resume, if any. One that may be neither resumed nor replaced is refused."""
+        check_output(path, self.overwrite or self.resume)
+        if (
+            self.resume
+            and not path.exists()
+            and work_folder(path).is_dir()
+            and checkpoint.newest_first(work_folder(path))
+        ):
+            raise InputError(
+                f"{work_folder(path)} has checkpoints, but {path} is missing. Put it back, or move that folder "
+                "along with it, or start again with --overwrite"
+            )
+        return open_result(path) if self.resume and path.exists() else None
+
+
+def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFiles]:
+    settings, files = read_input_files(settings)
+    steps: tuple[float, ...] = ()
+    if earlier:
+        settings = resuming.with_earlier_seed(settings, earlier)
+        steps = tuple(point.settings.integrator.dt or 0.0 for point in earlier.points)
+    elif settings.seed is None:
+        settings = with_values(settings, {"seed": secrets.randbits(63)})
+    plan = make_plan(settings, files.traits, steps)
+    if earlier:
+        resuming.check_same_run(plan, files.digests, earlier)
+    return plan, files
+
+
+def execute(request: Request, team: Team, show: Callable[[Progress], None] | None = None) -> tuple[Path, Progress]:
+    """Returns the result's path, and on the leader the account of the work."""
+    launch = _Launch(request, team)
+    try:
+        return launch.run(show)
+    finally:
+        if team.leads and launch.lock:
+            tidy(launch.lock.folder, launch.lock)
+
+
+class _Launch:
+    """The lock, the earlier result and the input files exist on the leader only."""
+
+    def __init__(self, request: Request, team: Team) -> None:
+        self._request, self._team = request, team
+        self._deadline = time.monotonic()
+        self.lock: Lock | None = None
+        self._earlier: Result | None = None
+        self._digests: dict[str, str] = {}
+
+    def run(self, show: Callable[[Progress], None] | None) -> tuple[Path, Progress]:
+        team = self._team
+        nodes = team.gather(node_memory())
+        path, plan, tables, ranks_per_system = team.from_leader(lambda: self._prepare(nodes), slow=True)
+        continuing, complete, resized = team.from_leader(lambda: self._situation(plan))
+        if complete and not resized:
+            return path, Progress(plan.work, plan.work)
+        team.on_each(lambda: _check_visible(work_folder(path)))
+        # The leader goes first, so that a cold cache is filled once.
+        team.from_leader(lambda: _load_kernels(plan), slow=True)
+        team.on_each(lambda: _load_kernels(plan))
+
+        output = Output(path, plan, team, self.lock or Lock(work_folder(path)))
+        batches: list[Batch] = []
+        if not continuing:
+            team.from_leader(lambda: self._create(output, plan, tables))
+            batches = resuming.from_the_beginning(plan)
+        elif not complete:
+            batches = resuming.unfinished_batches(team, plan, path, output.folder)
+        if resized:
+            batches = resuming.change_length(team, plan, output, batches, self._earlier)
+        rounds = Rounds(plan, output, batches if team.leads else [], team, self._deadline, show)
+        rounds.run(tables, ranks_per_system)
+        team.from_leader(output.complete)
+        return path, rounds.progress
+
+    def _prepare(self, nodes: list[tuple[str, int]]) -> tuple[Path, Plan, dict[str, Table], int | None]:
+        request = self._request
+        settings = request.checked_settings(self._team.size)
+        self._deadline += math.inf if request.walltime is None else request.walltime
+        path = request.checked_output(settings)
+        self.lock = Lock(work_folder(path))
+        self.lock.acquire()
+        self._earlier = request.earlier_result(path)
+        plan, files = plan_run(settings, self._earlier)
+        self._digests = files.digests
+        continuing, complete, resized = self._situation(plan)
+        if complete:
+            checkpoint.remove_all(self.lock.folder)
+        if resized or not complete:
+            needed = needs(plan, self._team.size, request.ranks_per_system)
+            check_memory(plan, needed, nodes)
+            if resized or not continuing:
+                check_disk(path, needed._replace(checkpoint=all_states_bytes(plan)) if resized else needed)
+            elif not os.access(path, os.W_OK):
+                raise InputError(f"{path} is not writable; change its permissions, or resume a copy")
+        return path, plan, files.share(self.lock.folder / "inputs.h5"), request.ranks_per_system
+
+    def _situation(self, plan: Plan) -> tuple[bool, bool, bool]:
+        """Whether there is an earlier result, whether it is complete, and whether its length is to change."""
+        earlier = self._earlier
+        return (True, earlier.complete, resuming.has_new_length(plan, earlier)) if earlier else (False, False, False)
+
+    def _create(self, output: Output, plan: Plan, tables: dict[str, Table]) -> None:
+        if "earlier_omega" in tables:
+            _warn_of_other_frequencies(plan, tables)
+        command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]).encode(errors="replace").decode()
+        provenance = {"command": command, "ranks": self._team.size, "mpi": library_name()} | self._digests
+        output.create(provenance, lambda _: checkpoint.remove_all(output.folder))
+
+
+def _check_visible(folder: Path) -> None:
+    if not folder.is_dir():
+        raise InputError(
+            f"not every rank can see {folder.parent}; put the output on a file system that all nodes share"
+        )
+
+
+def _load_kernels(plan: Plan) -> None:
+    for name in {"sampling", *(point.kernel for point in plan.points)}:
+        load_library(name)
+
+
+def _warn_of_other_frequencies(plan: Plan, tables: dict[str, Table]) -> None:
+    point = plan.points[0]
+    sample = range(min(point.replicas, 2)), range(min(point.n, TILE))
+    now = tables["omega"].read(*sample) if "omega" in tables else draw_frequencies(point.settings, *sample)
+    if not np.allclose(now, tables["earlier_omega"].read(*sample), rtol=1e-6, atol=0):
+        warn(
+            "the frequencies differ from those in initial.file, so its state is not theirs; "
+            "to keep them, copy the [frequencies] section of its run_file attribute"
+        )

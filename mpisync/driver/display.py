@@ -1,0 +1,66 @@
+"""Progress on standard error: a bar on a terminal or in a notebook, and a few plain lines in a log."""
+
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+from mpisync.driver.rounds import Progress
+from mpisync.machine.screen import is_watched
+
+FIRST_LINE_SECONDS, LONGEST_SILENCE = 10, 1800
+
+
+def status(progress: Progress) -> str:
+    rate = progress.done / max(progress.seconds, 1e-9)
+    left = progress.total - progress.done_before - progress.done
+    stepping = (progress.done - progress.skipped) / max(progress.seconds, 1e-9)
+    parts = [
+        f"{stepping:.3g} rotor-steps/s",
+        f"{timedelta(seconds=round(min(left / rate, 1e12))) if rate else '?'} left",
+    ]
+    return ", ".join(parts if progress.r is None else [*parts, f"r = {progress.r:.4f}"])
+
+
+def percent(progress: Progress) -> float:
+    return 100 * (progress.done_before + progress.done) / progress.total if progress.total else 100.0
+
+
+class Lines:
+    """Ever more sparse, so that days of running leave a short log."""
+
+    def __init__(self) -> None:
+        self._due: float = FIRST_LINE_SECONDS
+
+    def __call__(self, progress: Progress) -> None:
+        if progress.seconds >= self._due:
+            self._due = progress.seconds + min(progress.seconds, LONGEST_SILENCE)
+            print(f"{percent(progress):5.1f}% done, {status(progress)}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_display(wanted: bool, bar: bool | None = None) -> Iterator[Callable[[Progress], None] | None]:
+    if bar is None:
+        bar = is_watched()
+    if not wanted or not bar:
+        yield Lines() if wanted else None
+        return
+    from tqdm import tqdm
+
+    shown: list[Any] = []
+
+    def show(progress: Progress) -> None:
+        if not shown:  # only now, so that it does not cut into warnings about the settings
+            columns, rows = shutil.get_terminal_size()  # has a default, for a launcher's pipe or a terminal of no size
+            layout = "{percentage:3.0f}%|{bar}| {desc}"
+            shown.append(tqdm(total=100, bar_format=layout, leave=False, ncols=columns - 1, nrows=rows))
+        shown[0].n = percent(progress)
+        shown[0].set_description_str(status(progress))
+
+    try:
+        yield show
+    finally:
+        for meter in shown:
+            meter.close()

@@ -1,0 +1,88 @@
+"""Whether a run fits in the nodes' memory and on the disk."""
+
+import socket
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from mpisync.driver.output import free_bytes, result_bytes
+from mpisync.driver.plan import Plan
+from mpisync.driver.resume import from_the_beginning
+from mpisync.driver.sharing import batch_size, plan_phases
+from mpisync.errors import InputError, warn
+from mpisync.simulation.system import stored_arrays
+from mpisync.storage.layout import state_dtype, state_names
+
+BUFFER_BYTES = 2**25  # on each rank, for pieces in transit
+
+
+class Needs(NamedTuple):
+    """In bytes. Memory is beyond that of the interpreter and its libraries."""
+
+    memory_per_rank: int
+    result: int
+    checkpoint: int
+
+
+def needs(plan: Plan, ranks: int, ranks_per_system: int | None) -> Needs:
+    itemsize, work, memory, saved = state_dtype(plan.settings).itemsize, plan.work, 0, 0
+    for phase in plan_phases(plan, from_the_beginning(plan), ranks, ranks_per_system):
+        for point in (plan.points[index] for index in phase.points):
+            rotors = point.n * batch_size(work, point, ranks)
+            share = rotors // (phase.ranks // phase.groups)
+            memory = max(memory, share * len(stored_arrays(point, share)) * itemsize)
+            saved = max(saved, rotors * len(state_names(point.schedule)) * itemsize * phase.groups)
+    return Needs(memory + BUFFER_BYTES, result_bytes(plan), saved)
+
+
+def all_states_bytes(plan: Plan) -> int:
+    """What a checkpoint holds when a run's length has just been changed."""
+    numbers = sum(point.n * point.replicas * len(state_names(point.schedule)) for point in plan.points)
+    return numbers * state_dtype(plan.settings).itemsize
+
+
+def node_memory() -> tuple[str, int]:
+    """This node's name, and the bytes that are free within any limit that a scheduler or container has set."""
+    limits = [psutil.virtual_memory().available]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for level in (Path(group), *Path(group).parents):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(Path(f"/sys/fs/cgroup/{controllers}{level}", name).read_text()))
+    return socket.gethostname(), min(limits)
+
+
+def check_memory(plan: Plan, needed: Needs, nodes: list[tuple[str, int]]) -> None:
+    ranks_on = Counter(host for host, _ in nodes)
+    for host, free in nodes:
+        if (wanted := (needed.memory_per_rank - BUFFER_BYTES) * ranks_on[host]) > free:
+            key, n = "scan.n" if "n" in plan.scan_columns() else "model.n", max(point.n for point in plan.points)
+            raise InputError(
+                f"{key} = {n:_} needs {in_units(wanted)} of memory on {host}, which has {in_units(free)} free. "
+                'Use more nodes, a smaller n or precision = "single"'
+            )
+
+
+def check_disk(path: Path, needed: Needs) -> None:
+    free = free_bytes(path)
+    if needed.result > free:
+        raise InputError(
+            f"the disk is too full for {path}: it needs {in_units(needed.result)}, and {in_units(free)} is free. "
+            "Free some space, or write less: see model.n, run.replicas, output.every and output.snapshot_every"
+        )
+    if needed.result + 3 * needed.checkpoint > free:
+        warn(f"the disk has room for {path}, but not for three checkpoints of {in_units(needed.checkpoint)} beside it")
+
+
+def in_units(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"

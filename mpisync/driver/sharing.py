@@ -1,0 +1,117 @@
+"""How ranks share the work: small systems go whole to a rank, several at a time, and large ones are split."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from mpisync.driver.plan import Plan, PointPlan
+from mpisync.storage.checkpoint import Batch
+
+# Rotors on each rank of a split system: below the first, splitting gains nothing; above the second, it loses nothing.
+SMALLEST_SLICE = 2000
+EFFICIENT_SLICE = 100_000
+# Small replicas are stepped together up to this many rotors, which hides the wait for each one's mean field.
+BATCH_ROTORS = 2048
+# With at least this many batches for each rank, the last ones leave little idle time.
+BATCHES_PER_RANK = 16
+
+
+class Phase(NamedTuple):
+    """A stretch of the run in which the first `ranks` ranks form `groups` groups, and any others wait."""
+
+    ranks: int
+    groups: int
+    points: frozenset[int]
+
+    def group_of(self, rank: int) -> int | None:
+        return rank * self.groups // self.ranks if rank < self.ranks else None
+
+
+def plan_phases(plan: Plan, batches: Iterable[Batch], ranks: int, ranks_per_system: int | None) -> list[Phase]:
+    """One phase for each size of group that the remaining systems call for, the largest first."""
+    systems: dict[int, int] = {}
+    for batch in batches:
+        systems[batch.point] = systems.get(batch.point, 0) + len(batch.replicas)
+    total = sum(plan.points[index].work * count for index, count in systems.items()) or 1
+    by_size: dict[int, list[PointPlan]] = {}
+    for point in (plan.points[index] for index in systems):
+        fair_share = min(round(ranks * point.work / total), point.n // SMALLEST_SLICE)
+        size = ranks_per_system or max(fair_share, point.n // EFFICIENT_SLICE, 1)
+        by_size.setdefault(ranks // max(ranks // size, 1) if size > 1 else 1, []).append(point)
+    phases = []
+    for size, points in sorted(by_size.items(), reverse=True):
+        groups = min(ranks // size, sum(systems[point.index] for point in points))
+        useful = ranks_per_system or max(max(point.n for point in points) // SMALLEST_SLICE, 1)
+        phases.append(Phase(min(ranks, groups * useful), groups, frozenset(point.index for point in points)))
+    if len(phases) < 2:
+        return phases
+    # Phases follow each other, so a few unequal systems may be done sooner side by side, in equal groups.
+    largest, most = max(plan.points[index].n for index in systems), min(sum(systems.values()), ranks)
+    merged = [
+        [Phase(min(ranks, groups * max(largest // SMALLEST_SLICE, 1)), groups, frozenset(systems))]
+        for groups in {most >> halvings for halvings in range(most.bit_length())}
+        if groups == 1 or largest // (ranks // groups) <= 10 * EFFICIENT_SLICE  # never much more memory for it
+    ]
+    return min([phases, *merged], key=lambda option: sum(_duration(phase, plan, systems) for phase in option))
+
+
+def _duration(phase: Phase, plan: Plan, systems: dict[int, int]) -> float:
+    """Roughly, in rotor-steps. Each doubling of a group costs a step as much as the smallest slice does."""
+    size, points = phase.ranks // phase.groups, [plan.points[index] for index in phase.points]
+    costs = [point.work / size + point.schedule.steps * SMALLEST_SLICE * math.log2(size) for point in points]
+    total = sum(cost * systems[point.index] for cost, point in zip(costs, points, strict=True))
+    return max(total / phase.groups, *costs)
+
+
+def batch_size(plan_work: int, point: PointPlan, ranks: int) -> int:
+    """The replicas of one point that are stepped together."""
+    balanced = plan_work // (ranks * BATCHES_PER_RANK * point.work) if ranks > 1 and point.work else point.replicas
+    return max(min(BATCH_ROTORS // max(point.n, 32), balanced, point.replicas), 1)
+
+
+class Backlog:
+    """Replicas that no group has in hand. Long runs of them are cut into batches only when dealt."""
+
+    def __init__(self, plan: Plan, batches: list[Batch], ranks: int) -> None:
+        self._plan, self._work, self._ranks = plan, plan.work, ranks
+        self._now: deque[Batch] = deque()
+        self._later = batches
+        self._dealt: list[list[Batch]] = []
+
+    def __bool__(self) -> bool:
+        """Whether the present phase has any left."""
+        return bool(self._now)
+
+    def batches(self) -> list[Batch]:
+        return [*self._now, *self._later]
+
+    def relocate(self, batches: list[Batch]) -> None:
+        """Replace `batches()`, one for one, by the same in a newer checkpoint."""
+        self._now, self._later = deque(batches[: len(self._now)]), batches[len(self._now) :]
+
+    def enter(self, phase: Phase) -> None:
+        """Those that were begun go first, so that checkpoints need not carry them; then the longest."""
+        chosen = [batch for batch in self._later if batch.point in phase.points]
+        self._later = [batch for batch in self._later if batch.point not in phase.points]
+        self._now = deque(sorted(chosen, key=lambda batch: (not batch.saved, -self._plan.points[batch.point].work)))
+
+    def deal(self, busy: list[bool], depth: int) -> list[list[Batch]]:
+        """A queue for each group, idle ones served first. `take_back` must follow."""
+        self._dealt = [[] for _ in busy]
+        for group in sorted(range(len(busy)), key=busy.__getitem__) * depth:
+            if not self._now:
+                break
+            batch = self._now.popleft()
+            size = batch_size(self._work, self._plan.points[batch.point], self._ranks)
+            self._dealt[group].append(batch._replace(replicas=batch.replicas[:size]))
+            if rest := batch.replicas[size:]:
+                self._now.appendleft(batch._replace(replicas=rest))
+        return self._dealt
+
+    def take_back(self, started: list[int]) -> None:
+        """What a group did not start is dealt again in the next round, which evens out the work."""
+        for place in reversed(range(max(map(len, self._dealt)))):
+            for queue, count in zip(self._dealt, started, strict=True):
+                if count <= place < len(queue):
+                    self._now.appendleft(queue[place])

@@ -1,0 +1,118 @@
+"""What a group of ranks does in one round: work through its queue of batches until the time is up."""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mpisync.driver.files import Table
+from mpisync.driver.plan import Plan
+from mpisync.errors import MpisyncError
+from mpisync.machine.parallel import Team
+from mpisync.machine.signals import caught_signal
+from mpisync.simulation.system import NotFinite
+from mpisync.simulation.trajectory import Outbox, Trajectory
+from mpisync.storage.checkpoint import Batch, batch_prefix
+from mpisync.storage.layout import PIECE
+from mpisync.storage.slabs import Slab
+
+LONGEST_CALL = 0.2  # seconds in compiled code, during which no signal is seen
+FULL_OUTBOX = 4 * PIECE
+SLOW_GUESS = 3e-8  # seconds per rotor and step, until some have been timed
+
+
+class Report(NamedTuple):
+    """A group's account of a round."""
+
+    started: int  # batches taken from the queue
+    active: Batch | None
+    step: int  # of the active batch
+    work: int  # rotors times steps
+    skipped: int  # the part of it that early stops have saved
+    r: float | None
+    must_write: bool
+    error: MpisyncError | None
+
+
+class Worker:
+    def __init__(self, plan: Plan, tables: dict[str, Table], team: Team, in_place: bool) -> None:
+        """With `in_place`, even small states are written from where they are, and not through the outbox."""
+        self.outbox = Outbox()
+        self.stepping_seconds = self.reduce_seconds = 0.0
+        self._plan, self._tables, self._team, self._in_place = plan, tables, team, in_place
+        self._active: Trajectory | None = None
+        self._stepped = 0  # rotor-steps really taken in this round
+        self._rotor_seconds = SLOW_GUESS
+        self._core_is_shared = False  # with other programs, which no count of ranks reveals
+        self._r: float | None = None
+
+    def work(self, queue: list[Batch], seconds: float) -> Report:
+        deadline, started, work, error = time.monotonic() + seconds, 0, 0, None
+        self._stepped = 0
+        try:
+            while self.outbox.state is None and (self._active or started < len(queue)):
+                # Clocks and outboxes differ between ranks, so the leader decides for all.
+                budget, yielding = self._team.broadcast((self._budget(deadline, work == 0), self._core_is_shared))
+                if budget is None:
+                    break
+                if self._active is None:
+                    batch, started = queue[started], started + 1
+                    point = self._plan.points[batch.point]
+                    self._active = Trajectory(point, batch, self._team, self._tables, self._in_place)
+                self._active.system.job["yielding"] = yielding or self._team.crowded
+                work += self._proceed(self._active, budget)
+        except NotFinite as failure:
+            error = failure
+        active = self._active
+        must_write = self.outbox.state is not None or self.outbox.numbers > FULL_OUTBOX
+        step = active.system.step if active else 0
+        return Report(
+            started, active.batch if active else None, step, work, work - self._stepped, self._r, must_write, error
+        )
+
+    def take_outbox(self) -> Outbox:
+        if self._active:
+            self._active.post_records(self.outbox)
+        outbox, self.outbox = self.outbox, Outbox()
+        return outbox
+
+    def check_finite(self) -> NotFinite | None:
+        try:
+            if self._active:
+                self._active.system.check_finite()
+        except NotFinite as error:
+            return error
+        return None
+
+    def checkpoint_slabs(self) -> Iterator[Slab]:
+        if self._active:
+            prefix, rows = batch_prefix(self._active.batch), slice(0, len(self._active.batch.replicas))
+            yield from self._active.raw_state(prefix, rows)
+            if self._team.leads and self._active.point.settings.sweep:
+                yield Slab(prefix + "r_sum", (rows,), self._active.system.r_sums)
+
+    def _budget(self, deadline: float, at_least_a_step: bool) -> float | None:
+        """Rotor-steps for the next call, or None to end the round."""
+        left = deadline - time.monotonic()
+        if self.outbox.numbers > FULL_OUTBOX or ((left < 1e-3 or caught_signal()) and not at_least_a_step):
+            return None
+        return min(left, LONGEST_CALL) / self._rotor_seconds
+
+    def _proceed(self, trajectory: Trajectory, budget: float) -> int:
+        system, began, core_time = trajectory.system, time.monotonic(), time.thread_time()
+        rotors = trajectory.point.n * len(trajectory.batch.replicas)
+        weight = max(trajectory.point.n, 64) * max(int(system.running.sum()), 1)  # tiny systems cost a whole block
+        system.job["reduce_seconds"] = 0
+        before = system.steps_taken
+        steps = trajectory.proceed(max(int(budget / weight), 1), self.outbox)
+        self._stepped += (system.steps_taken - before) * trajectory.point.n
+        if steps:
+            seconds = max(time.monotonic() - began, 1e-6)
+            self._rotor_seconds = seconds / (steps * weight)
+            self._core_is_shared = time.thread_time() - core_time < 0.7 * seconds
+            self.stepping_seconds += seconds
+            self.reduce_seconds += float(system.job["reduce_seconds"])
+        self._r = system.r
+        if trajectory.finished:
+            self._active = None
+            steps += trajectory.point.schedule.steps - system.step  # which an early stop has saved
+        return steps * rotors

@@ -1,0 +1,1 @@
+"""What surrounds a run: MPI, launchers, signals, memory and the terminal."""

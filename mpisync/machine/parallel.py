@@ -1,0 +1,225 @@
+"""All communication. The only module that imports mpi4py; without an MPI library everything runs as one process."""
+
+import ctypes
+import os
+import shutil
+import socket
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+from mpisync.errors import InputError, MpisyncError
+from mpisync.machine.launcher import OPEN_MPI, launch
+
+T = TypeVar("T")
+
+ABORT_SECONDS = 3  # Open MPI takes two to end the other ranks
+RIGHT_LAUNCHER = "Use the mpirun that belongs to that library, or srun --mpi=pmi2 or pmix; `mpisync doctor` shows both"
+
+
+class Team:
+    """The ranks of one communicator, or this process alone. Rank 0 leads. Every method is collective."""
+
+    def __init__(self, comm: Any = None, crowded: bool = False) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
+        self.leads = self.rank == 0
+        self.crowded = crowded  # some node has more ranks than cores, so waiting must not spin
+        self._agreed_error: BaseException | None = None
+
+    def rest(self, pause: float) -> None:
+        """A barrier that leaves the core free, looking up every `pause` seconds."""
+        if self.size > 1:
+            request = self.comm.Ibarrier()
+            while not request.Test():
+                time.sleep(pause)
+
+    def _meet(self) -> None:
+        if self.crowded:
+            self.rest(1e-4)
+
+    def broadcast(self, value: T | None) -> T:
+        self._meet()
+        return self.comm.bcast(value) if self.size > 1 else value  # type: ignore[return-value]
+
+    def scatter(self, values: Sequence[T]) -> T:
+        self._meet()
+        return self.comm.scatter(values) if self.size > 1 else values[0]
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on the leader, and an empty list elsewhere."""
+        self._meet()
+        return (self.comm.gather(value) or []) if self.size > 1 else [value]
+
+    def allgather(self, value: T) -> list[T]:
+        self._meet()
+        return self.comm.allgather(value) if self.size > 1 else [value]
+
+    def stream(self, items: Iterable[T]) -> Iterator[T]:
+        """Every rank's items on the leader, which holds one at a time. Must be run to its end."""
+        if self.leads:
+            yield from items
+            for source in range(1, self.size):
+                while (item := self.comm.recv(source=source)) is not None:
+                    yield item
+        else:
+            for item in items:
+                self.comm.ssend(item, dest=0)
+            self.comm.ssend(None, dest=0)
+
+    @contextmanager
+    def split(self, group: int | None) -> Iterator["Team | None"]:
+        """The team of the ranks that name the same group; none for those that name none."""
+        part = self.comm.Split(0 if group is None else group + 1, self.rank) if self.size > 1 else None
+        yield None if group is None else Team(part, self.crowded)
+        if part is not None:
+            part.Free()
+
+    def from_leader(self, task: Callable[[], T], slow: bool = False) -> T:
+        """Do a task on the leader alone. Every rank gets its result, or raises its error."""
+        result, error = _attempt(task) if self.leads else (None, None)
+        if slow:
+            self.rest(1e-3)
+        result, shared_error = self.broadcast((result, error))
+        self.raise_together(error or shared_error)
+        return result  # type: ignore[return-value]
+
+    def on_each(self, task: Callable[[], T]) -> T:
+        """Do a task that does not communicate on every rank. If any fails, all raise the first one's error."""
+        result, error = _attempt(task)
+        self.raise_together(self.broadcast(next(filter(None, self.gather(error)), None)))
+        return result  # type: ignore[return-value]
+
+    def raise_together(self, error: MpisyncError | None) -> None:
+        """Raise an error, if any, that every rank has been given, so that none is left waiting."""
+        if error:
+            self._agreed_error = error
+            raise error
+
+    def abort(self, error: BaseException) -> NoReturn:
+        """End every rank because of an error that the others do not know of. Not collective."""
+        # Should many ranks fail alike, the earliest ends the others before they can repeat its message.
+        time.sleep(self.rank and ABORT_SECONDS + 0.3 * self.rank.bit_length())
+        cause = str(error)
+        if not isinstance(error, MpisyncError):
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            cause = (
+                f"{type(error).__name__}: {error} (in {place.name}, {os.path.basename(place.filename)}:{place.lineno})."
+                " Remove the cause, then run again with --resume"
+            )
+        print(f"error: on rank {self.rank}: {cause}", file=sys.stderr, flush=True)
+        time.sleep(0.1)  # for the launcher to pass the message on
+        self.comm.Abort(1)
+        raise error
+
+    def compiled_access(self) -> dict[str, int]:
+        """What compiled code needs to reduce over this team: the fields of `kernels.job.MPI_ACCESS`."""
+        if self.size == 1:
+            return {}
+        mpi = load_mpi()
+        library = ctypes.CDLL(mpi.__file__)
+        functions = {name: library[f"MPI_{name.capitalize()}"] for name in ("allreduce", "iallreduce", "test", "wtime")}
+        functions["yield_core"] = ctypes.CDLL(None).sched_yield
+        access = {name: ctypes.cast(function, ctypes.c_void_p).value or 0 for name, function in functions.items()}
+        # MPICH's handles are C ints and Open MPI's are pointers; both travel in a 64-bit register.
+        handle_type = ctypes.c_int32 if mpi._sizeof(mpi.Comm) == 4 else ctypes.c_int64
+        handles = {"comm": self.comm, "int64": mpi.INT64_T, "sum": mpi.SUM}
+        return access | {name: handle_type(item.handle).value for name, item in handles.items()}
+
+    @contextmanager
+    def scratch_folder(self, prefix: str) -> Iterator[Path]:
+        """In the working directory if it can be: ranks on several nodes must share it, and /tmp is rarely shared."""
+        place = os.getcwd() if os.access(".", os.W_OK) else None
+        folder = self.from_leader(lambda: Path(tempfile.mkdtemp(prefix=prefix, dir=place)))
+        try:
+            yield folder
+        finally:
+            if self.leads:
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def _attempt(task: Callable[[], T]) -> tuple[T | None, MpisyncError | None]:
+    try:
+        return task(), None
+    except MpisyncError as error:
+        return None, error
+
+
+@contextmanager
+def joined(comm: Any = None) -> Iterator[Team]:
+    """The team for `comm`, or for all launched ranks. An error on any of its ranks ends all of them."""
+    if comm is None:
+        comm = world()
+    elif not (load_mpi() and isinstance(comm, load_mpi().Intracomm) and comm):
+        raise InputError(f"comm must be an mpi4py intracommunicator that includes this rank, not {comm!r}")
+    if comm is None or comm.size == 1:
+        yield Team()
+        return
+    team = Team(comm.Dup())  # keeps our messages apart from the caller's
+    try:
+        team.crowded = _is_crowded(team)
+        yield team
+    except BaseException as error:
+        if error is not team._agreed_error:
+            team.abort(error)
+        team.comm.Free()
+        raise
+    team.comm.Free()
+
+
+def _is_crowded(team: Team) -> bool:
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    nodes: dict[str, list[set[int]]] = {}
+    for host, allowed in team.gather((socket.gethostname(), cores)):
+        nodes.setdefault(host, []).append(allowed)
+    return team.broadcast(any(len(ranks) > len(set().union(*ranks)) for ranks in nodes.values()))
+
+
+@cache
+def load_mpi() -> Any:
+    """mpi4py's MPI module, perhaps not yet initialised, or None if there is no library for it to load."""
+    import mpi4py
+
+    if "mpi4py.MPI" not in sys.modules:
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return MPI
+
+
+def library_name() -> str:
+    if load_mpi() is None:
+        return "none"
+    vendor, version = load_mpi().get_vendor()
+    return f"{vendor} {'.'.join(map(str, version))}"
+
+
+def world() -> Any:
+    """All launched ranks, after checking that the launcher and the library belong together. None without MPI."""
+    mpi, started = load_mpi(), launch()
+    if mpi is None:
+        if started and started.size > 1:
+            raise InputError(
+                f"{started.launcher} started {started.size} processes, but mpi4py finds no MPI library. "
+                "Load the cluster's MPI, or install mpisync[mpich]"
+            )
+        return None
+    if not mpi.Is_initialized():
+        if started and started.launcher == OPEN_MPI and mpi.get_vendor()[0] != "Open MPI":  # MPI_Init would abort
+            raise InputError(f"this was started by {OPEN_MPI}, but mpi4py uses {library_name()}. {RIGHT_LAUNCHER}")
+        mpi.Init_thread(mpi.THREAD_FUNNELED)
+    if started and started.size > 1 and mpi.COMM_WORLD.size == 1:
+        raise InputError(
+            f"{started.launcher} started {started.size} processes, but to mpi4py's library, {library_name()}, "
+            f"each is rank 0 of 1. {RIGHT_LAUNCHER}"
+        )
+    return mpi.COMM_WORLD

@@ -1,0 +1,1 @@
+"""The evolution in time at N = ∞."""

@@ -1,0 +1,145 @@
+"""Time steppers for the density of each frequency. `fineness` scales every resolution at once."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from mpisync.theory.arguments import Array
+from mpisync.theory.dynamics.quench import Population
+
+# McLachlan and Atela's fourth-order (kick, drift) coefficients.
+SUBSTEPS = (
+    (0.1344961992774310892, 0.5153528374311229364),
+    (-0.2248198030794208058, -0.085782019412973646),
+    (0.7563200005156682911, 0.4415830236164665242),
+    (0.3340036032863214255, 0.1288461583653841854),
+)
+BLOCK = 1 << 15  # grid points handled at once, to stay in the cache
+
+
+def phase_modes(population: Population, fineness: float) -> int:
+    return math.ceil(fineness * (3 + 4 / math.sqrt(population.quench.temperature)))
+
+
+class Overdamped:
+    """m = 0: ċ_k = −(ikσω + Tk²) c_k + (k/2)(z̄ c_{k−1} − z c_{k+1}), for c_k = ⟨e^{−ikθ}⟩ and z = r e^{iψ}.
+
+    Fourth-order Runge–Kutta, with the first term integrated exactly.
+    """
+
+    def __init__(self, population: Population, fineness: float) -> None:
+        self.population, self.count = population, phase_modes(population, fineness) + 1
+        fastest = float(np.abs(population.torques).max())
+        self.longest_step = min(1.5 / self.count, 1 / (fineness * max(fastest, 5.0)))
+        self.size = len(population.omega) * self.count
+        self.work_per_step = 4 * self.size + 10_000
+
+    def start(self) -> None:
+        quench, torques = self.population.quench, self.population.torques
+        self.time, self.k = 0.0, np.arange(self.count)
+        self.rates = -1j * np.outer(torques, self.k) - quench.temperature * self.k**2
+        self.modes = np.outer(np.ones(len(torques), complex), quench.initial_modes(len(self.k)))
+
+    @property
+    def field(self) -> complex:
+        return self.population.field(self.modes[:, 1], self.time)
+
+    def advance(self, dt: float, steps: int) -> None:
+        half = np.exp(self.rates * dt / 2)
+        for _ in range(steps):
+            middle, first = half * self.modes, half * self._pull(self.modes, self.time)
+            second = self._pull(middle + dt / 2 * first, self.time + dt / 2)
+            third = self._pull(middle + dt / 2 * second, self.time + dt / 2)
+            self.time += dt
+            fourth = self._pull(half * (middle + dt * third), self.time)
+            self.modes = half * (middle + dt / 6 * (first + 2 * (second + third))) + dt / 6 * fourth
+
+    def _pull(self, modes: Array, time: float) -> Array:
+        z = self.population.field(modes[:, 1], time)
+        change = np.zeros_like(modes)
+        change[:, 1:] = z.conjugate() * modes[:, :-1]
+        change[:, :-1] -= z * modes[:, 1:]
+        return change * (self.k / 2)
+
+
+class Inertial:
+    """m > 0, on a periodic grid in θ and in w = v − c, where c is the mean velocity of an uncoupled rotor.
+
+    The kick and the drift are exact shifts in Fourier space, and the bath is an exact matrix, so no step is too long
+    to be stable. A step is two symplectic steps between baths of 1/6, 2/3 and 1/6 of its length (Simpson's rule).
+    """
+
+    def __init__(self, population: Population, fineness: float) -> None:
+        quench = population.quench
+        self.population, self.friction = population, 1 / quench.mobility
+        speeds = population.torques * quench.mobility
+        # A locked rotor lags behind a free one by all of the latter's speed, but friction limits |w| to √m.
+        margin = fineness**0.4 * (5 * math.sqrt(quench.temperature) + min(quench.mobility, 1.0))
+        self.low = -min(max(float(speeds.max()), 0.0), quench.mobility) - margin
+        self.width = min(max(-float(speeds.min()), 0.0), quench.mobility) + margin - self.low
+        layer = (quench.mobility / quench.temperature) ** (1 / 3)
+        highest = fineness**0.7 * max(5 / math.sqrt(quench.temperature), 4 * layer)
+        self.angles = fft.next_fast_len(2 * phase_modes(population, fineness), real=True)
+        self.velocities = fft.next_fast_len(math.ceil(highest * self.width / math.pi), real=True)
+        self.longest_step = min(0.7, 0.7 * quench.mobility, 4 / (float(np.abs(speeds).max()) + 1e-9)) / fineness
+        self.size = len(speeds) * self.angles * self.velocities
+        self.work_per_step = 8 * (self.size + 10_000)
+
+    def start(self) -> None:
+        quench, torques = self.population.quench, self.population.torques
+        self.w = self.low + self.width * np.arange(self.velocities) / self.velocities
+        self.eta = 2 * math.pi / self.width * np.arange(self.velocities // 2 + 1)
+        self.theta = 2 * math.pi * np.arange(self.angles) / self.angles
+        self.k = np.arange(self.angles // 2 + 1)
+        maxwellian = np.exp(-(self.w**2) / (2 * quench.temperature))
+        one_rotor = np.outer(quench.initial_modes(len(self.k)), maxwellian / maxwellian.sum())
+        self.modes = np.tile(one_rotor.astype(complex), (len(torques), 1, 1))  # frequency × k × w
+        self.centres = torques * (quench.mobility if quench.state == "incoherent" else 0.0)
+        self.time = self.owed_bath = 0.0
+        self.field = self.population.field(self.modes[:, 1].sum(axis=1), 0.0)
+        self._baths: dict[float, Array] = {}
+
+    def advance(self, dt: float, steps: int) -> None:
+        # The error that Simpson's rule leaves at second order only rescales the time of the symplectic steps.
+        # This factor undoes it, by making a free rotor's drift exact, and so raises the order to four.
+        x = self.friction * dt
+        self.stretch = math.sqrt(-4 * math.expm1(-x) / (x * (1 + math.exp(-x / 3)) * (1 + math.exp(-2 * x / 3))))
+        for _ in range(steps):
+            self._symplectic_step(self.stretch * dt / 2, self.owed_bath + dt / 6)
+            self._symplectic_step(self.stretch * dt / 2, 2 * dt / 3)
+            self.owed_bath = dt / 6  # it changes no phase, so it can wait for the next step
+
+    def _symplectic_step(self, dt: float, bath_time: float) -> None:
+        self.centres *= math.exp(-self.friction * bath_time)
+        bath: Array | None = self._bath(bath_time)
+        for kick, drift in SUBSTEPS:
+            self._substep(bath, kick * dt, drift * dt)
+            bath = None
+
+    def _substep(self, bath: Array | None, kick_time: float, drift_time: float) -> None:
+        force = (self.field * np.exp(-1j * self.theta)).imag
+        self.centres += kick_time * self.population.torques
+        kick = np.exp(-1j * kick_time * np.outer(force, self.eta))
+        drift = np.exp(-1j * drift_time * np.outer(self.k, self.w))
+        turn = np.exp(-1j * drift_time * np.outer(self.centres, self.k))[:, :, None]
+        stride = max(1, BLOCK // (self.angles * self.velocities))
+        for start in range(0, len(self.modes), stride):
+            block = slice(start, start + stride)
+            density = fft.irfft(self.modes[block], self.angles, axis=1)
+            spectrum = fft.rfft(density if bath is None else density @ bath)
+            spectrum *= kick
+            modes = fft.rfft(fft.irfft(spectrum, self.velocities), axis=1)
+            modes *= drift
+            np.multiply(modes, turn[block], out=self.modes[block])
+        self.time += drift_time / self.stretch
+        self.field = self.population.field(self.modes[:, 1].sum(axis=1), self.time)
+
+    def _bath(self, time: float) -> Array:
+        """Row j is the Gaussian into which the bath turns the grid point w_j."""
+        if time not in self._baths:
+            kept = math.exp(-self.friction * time)
+            variance = self.population.quench.temperature * (1 - kept**2)
+            spectra = np.exp(-1j * np.outer(kept * self.w - self.low, self.eta) - variance * self.eta**2 / 2)
+            self._baths[time] = fft.irfft(spectra, self.velocities)
+        return self._baths[time]

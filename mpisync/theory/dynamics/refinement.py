@@ -1,0 +1,71 @@
+"""Solving a quench at ever finer resolution, until two solutions agree."""
+
+import math
+
+import numpy as np
+from tqdm import tqdm
+
+from mpisync.machine.screen import redraw_seconds
+from mpisync.theory.arguments import Array, TheoryError
+from mpisync.theory.dynamics.kramers import Inertial, Overdamped
+from mpisync.theory.dynamics.quench import Population, Quench
+
+GROWTH = 1.3  # of every resolution from one level to the next, which about triples the work
+LEVELS = 6
+MOST_WORK = 1e12  # updates of a grid point in one solution: a few hours
+MOST_GRID_POINTS = 5e7
+MOST_VELOCITIES = 4096
+
+
+def refine(quench: Quench, times: Array, tolerance: float, progress: bool) -> tuple[Array, float]:
+    """r e^{iψ} at the `times`, and the estimated largest error of r. The aim is `tolerance` × the largest r."""
+    first = Plan(quench, times, tolerance)
+    plan = Plan(quench, times, tolerance, first)
+    if not plan.affordable:
+        raise TheoryError(
+            f"the Kramers equation needs {plan.stepper.size:.1e} grid points and {plan.steps.sum():.1e} steps here, "
+            "which is too much. Use a shorter time, a higher T, a lower σ, m = 0 in place of a tiny m, or a simulation"
+        )
+    field, error = first.solve(progress), math.inf
+    while plan.level < LEVELS and plan.affordable:
+        coarser, field = np.abs(field), plan.solve(progress)
+        largest = float(np.abs(field).max())
+        error = float(np.abs(np.abs(field) - coarser).max()) + plan.stepper.population.neglected * largest
+        if error <= tolerance * largest:
+            break
+        plan = Plan(quench, times, tolerance, plan)
+    return field, error
+
+
+class Plan:
+    """One level of resolution. Nothing large is allocated until `solve`."""
+
+    def __init__(self, quench: Quench, times: Array, tolerance: float, coarser: "Plan | None" = None) -> None:
+        self.level: int = coarser.level + 1 if coarser else 0
+        fineness = GROWTH**self.level
+        population = Population(quench, fineness, tolerance / 2)
+        self.stepper = (Inertial if quench.inertia else Overdamped)(population, fineness)
+        self.intervals = np.diff(times)
+        needed = self.intervals / self.stepper.longest_step
+        self.steps: Array = np.ceil(needed)
+        if coarser:  # rounding up could give two levels the same step, and so hide its error
+            self.steps = np.maximum(self.steps, coarser.steps + (needed > 0.25))
+        self.affordable = (
+            self.stepper.size <= MOST_GRID_POINTS
+            and self.steps.sum() * self.stepper.work_per_step <= MOST_WORK
+            and not (isinstance(self.stepper, Inertial) and self.stepper.velocities > MOST_VELOCITIES)
+        )
+
+    def solve(self, progress: bool) -> Array:
+        self.stepper.start()
+        field = [self.stepper.field]
+        label = f"resolution {self.level + 1}"
+        total, pause = int(self.steps.sum()), redraw_seconds()
+        with tqdm(desc=label, total=total, unit="step", delay=2, mininterval=pause, disable=not progress) as bar:
+            for interval, steps in zip(self.intervals.tolist(), self.steps.astype(int).tolist(), strict=True):
+                dt = float(f"{interval / steps:.12g}")  # equal but for rounding, so that they share a bath matrix
+                for done in range(0, steps, 16):
+                    self.stepper.advance(dt, min(16, steps - done))
+                    bar.update(min(16, steps - done))
+                field.append(self.stepper.field)
+        return np.array(field)

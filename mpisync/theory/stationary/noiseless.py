@@ -1,0 +1,131 @@
+"""The synchronized states at T = 0, where a rotor that can both rest and run keeps doing whichever it did."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from mpisync.theory.arguments import Array, TheoryError, single
+from mpisync.theory.distributions import Discrete, Distribution, DistributionLike
+from mpisync.theory.stability.incoherent import incoherent_threshold
+from mpisync.theory.stability.roots import real_root
+from mpisync.theory.stationary.branch import Branch, symmetric
+from mpisync.theory.stationary.pendulum import homoclinic_torque, running_cosine
+
+LARGEST_INERTIA = 1e6
+CURVE_POINTS = 100
+STEPS = 800  # in one turn of a running rotor
+EXCESS = np.linspace(math.log(1e-5), math.log(100), 41)  # running orbits are tabulated at b/b_homoclinic − 1 = e^this
+GRADED = 3.0 ** np.arange(-14, 8)  # distances from a singular torque at which the quadrature starts a new panel
+
+
+class NoiselessBranches(NamedTuple):
+    can_lock: Branch  # every rotor with σ|ω| ≤ r is locked: followed when σ rises from 0
+    must_lock: Branch  # only those with no running orbit are: approached when σ falls
+
+
+def noiseless_branches(inertia: float, distribution: DistributionLike = "gaussian") -> NoiselessBranches:
+    """The two extreme self-consistent curves r(σ) at T = 0. At m = 0 both are Kuramoto's."""
+    m, g = single("inertia", inertia), symmetric(distribution)
+    if m > LARGEST_INERTIA:
+        raise TheoryError(f"the noiseless branches are available for m ≤ {LARGEST_INERTIA:g}, not {m:g}")
+    if isinstance(g, Discrete) and len(g.points) != 2:
+        raise TheoryError(
+            "at T = 0 each listed frequency locks at its own σ, which breaks the branches into pieces; "
+            "use a built-in distribution, or T > 0"
+        )
+    return both_branches(m, g)
+
+
+@lru_cache(maxsize=64)
+def both_branches(inertia: float, g: Distribution) -> NoiselessBranches:
+    # Evenly spaced in the middle, and down to r ≪ 1/m, where the branches meet the threshold of the incoherent state.
+    even = np.sin(np.linspace(0, math.pi / 2, CURVE_POINTS + 1)[1:-1])
+    r = np.append(np.geomspace(1e-4 / (1 + inertia), even[0], 25)[:-1], even)
+    rotors = rotors_in(inertia, r, STEPS)
+    return NoiselessBranches(*(trace(inertia, g, rotors, all_lock) for all_lock in (True, False)))
+
+
+class Rotors(NamedTuple):
+    """The rotors in one field r, as a function of b = σω/r."""
+
+    r: float
+    damping: float
+    homoclinic: float
+    running: Callable[[Array], Array]  # ⟨cos θ⟩ against log(b/homoclinic − 1)
+
+    def mean_cosine(self, g: Distribution, sigma: float, all_lock: bool) -> float:
+        edge, homoclinic = 1.0 if all_lock else self.homoclinic, self.homoclinic
+        breaks = np.concatenate([[edge], edge * (1 - GRADED[GRADED < 1]), homoclinic * (1 + GRADED)])
+        doublings = np.arange(1, math.log2(max(sigma / self.r / breaks[-1], 1)) + 2)
+        omega, weights = g.folded_rule(np.unique(np.append(breaks, breaks[-1] * 2**doublings)) * self.r / sigma)
+        b = sigma * omega / self.r
+        excess = np.log(np.maximum(b / homoclinic - 1, math.exp(EXCESS[0])))
+        far = -0.5 / (self.damping**2 + (b / self.damping) ** 2)  # the linear response of a fast rotor
+        running = np.where(excess < EXCESS[-1], self.running(np.minimum(excess, EXCESS[-1])), far)
+        return float(weights @ np.where(b <= edge, np.sqrt(np.maximum(1 - b**2, 0)), running))
+
+    def sigma(self, g: Distribution, all_lock: bool) -> float:
+        """The σ at which this r is self-consistent, or NaN."""
+
+        def excess(sigma: float) -> float:
+            return self.mean_cosine(g, sigma, all_lock) / self.r - 1
+
+        high = 1.0
+        while excess(high) > 0:
+            high *= 4
+        while excess(high / 4) <= 0:
+            high /= 4
+        root = real_root(excess, high / 4, high)
+        return root if abs(excess(root)) < 1e-3 else math.nan  # sharp peaks can jump across the solution
+
+
+def rotors_in(inertia: float, r: Array, steps: int) -> list[Rotors]:
+    if inertia == 0:
+        return [Rotors(field, math.inf, 1.0, np.zeros_like) for field in r.tolist()]
+    damping = 1 / np.sqrt(inertia * r)
+    homoclinic = homoclinic_torque(damping, steps)
+    cosines = running_cosine(homoclinic[:, None] * (1 + np.exp(EXCESS)), damping[:, None], steps)
+    return [Rotors(r[i], damping[i], homoclinic[i], make_interp_spline(EXCESS, cosines[i], 5)) for i in range(len(r))]
+
+
+def trace(inertia: float, g: Distribution, rotors: list[Rotors], all_lock: bool) -> Branch:
+    r = np.array([*(each.r for each in rotors), 1.0])
+    sigma = np.array([*(each.sigma(g, all_lock) for each in rotors), 0.0])
+    if g.unimodal:
+        r, sigma = np.append(0.0, r), np.append(incoherent_threshold(inertia, 0.0, g), sigma)
+    if g.unimodal and last_maximum(sigma) < 2:  # a continuous transition
+        r_coh, sigma_coh, error = 0.0, float(sigma[0]), float(abs(sigma[1] - sigma[0]))
+    else:
+        r_coh, sigma_coh, error = turning_point(inertia, g, r, sigma, all_lock)
+    kept = np.isfinite(sigma) & (r != r_coh)
+    r, sigma = r[kept], sigma[kept]
+    place = int(np.searchsorted(r, r_coh))
+    r, sigma = np.insert(r, place, r_coh), np.insert(sigma, place, sigma_coh)
+    stable = np.append(np.diff(sigma) < -1e-9 * sigma_coh, True)
+    stable[place] = True
+    return Branch(sigma, r, stable, sigma_coh, r_coh, error)
+
+
+def turning_point(
+    inertia: float, g: Distribution, r: Array, sigma: Array, all_lock: bool
+) -> tuple[float, float, float]:
+    """Its r, its σ and the error of that σ."""
+    near_r, near_sigma = r, sigma
+    for _ in range(3):  # by zooming, because a distribution with edges makes the turning point a corner
+        peak = last_maximum(near_sigma)
+        near_r = np.linspace(near_r[max(peak - 1, 0)], min(near_r[min(peak + 1, len(near_r) - 1)], 1 - 1e-12), 21)
+        near_sigma = np.array([each.sigma(g, all_lock) for each in rotors_in(inertia, near_r, STEPS)])
+    peak = last_maximum(near_sigma)
+    r_coh, sigma_coh = float(near_r[peak]), float(near_sigma[peak])
+    coarse = rotors_in(inertia, near_r, STEPS // 2)[peak + (peak < len(near_r) - 1)].sigma(g, all_lock)
+    error = np.nanmax(np.abs(np.append(near_sigma[max(peak - 1, 0) : peak + 2], coarse) - sigma_coh))
+    return r_coh, sigma_coh, float(error)
+
+
+def last_maximum(sigma: Array) -> int:
+    """The uniform distribution at m = 0 has a vertical stretch, whose upper end is the turning point."""
+    return int(np.flatnonzero(sigma >= np.nanmax(sigma) * (1 - 1e-9))[-1])

@@ -1,0 +1,105 @@
+"""⟨cos θ⟩/r of a rotor in the field r, for every torque a from 0 to ∞. It depends on neither σ nor g."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebval
+
+from mpisync.theory.arguments import Array, TheoryError
+from mpisync.theory.distributions import Distribution
+from mpisync.theory.numerics import chebyshev
+from mpisync.theory.stationary.rotor import Rotor
+
+TOLERANCE = 1e-5
+WORST_ROTOR = 1e-3  # only the few torques at which a rotor switches rarely are ever this far from converged
+HIGHEST_DEGREE = 512
+
+
+def tolerance(temperature: float) -> float:
+    """Near T = 1/2 the whole branch lies within 1/2T − 1 of marginal, so errors must shrink with that."""
+    return max(TOLERANCE * min(1.0, 0.5 / temperature - 1), 1e-13)
+
+
+class UnresolvedRotor(TheoryError):
+    """The well is too deep at this field; a weaker field may still be within reach."""
+
+
+def not_converged(inertia: float, temperature: float, cause: str, kind: type[TheoryError] = TheoryError) -> TheoryError:
+    return kind(
+        f"the synchronized state does not converge at m = {inertia:g}, T = {temperature:g}: {cause}. "
+        "Use a higher T or a lower m; for the limit T = 0, noiseless_branches; for finite times, evolve or a simulation"
+    )
+
+
+@dataclass(frozen=True)
+class TorqueAxis:
+    """Maps 0 ≤ a ≤ ∞ to 1 ≥ y ≥ −1, so that even functions of a are smooth in y.
+
+    Points crowd, by the factor 1/`squeeze`, around the torque `scale` at which a rotor breaks free.
+    """
+
+    scale: float
+    squeeze: float
+
+    @classmethod
+    def suited_to(cls, inertia: float, temperature: float, field: float) -> "TorqueAxis":
+        # Overdamped rotors break free at a = r; light friction lets them go at a = 3.36 √(r/m) (Risken).
+        scale = 1 / math.sqrt(1 / (field**2 + temperature**2) + inertia / (9.5 * field + 3 * temperature))
+        return cls(scale, min(1.0, max(0.25, 1.4 * math.sqrt(temperature / (field + 1e-300)))))
+
+    def position(self, torque: Array) -> Array:
+        angle = 2 * np.arctan(torque / self.scale)
+        return np.cos(np.arctan2(self.squeeze * np.sin(angle), np.cos(angle)))
+
+    def torque(self, position: Array) -> Array:
+        return self.scale * np.tan(np.arctan2(np.sqrt(1 - position**2), self.squeeze * position) / 2)
+
+
+@dataclass(frozen=True)
+class TorqueTable:
+    axis: TorqueAxis
+    series: Array
+    rotor_errors: Array  # at the nodes of the series
+
+    def rule(self, g: Distribution, sigma: float) -> tuple[Array, Array]:
+        """Torques and weights that average over g whatever varies no faster than this table."""
+        if sigma == 0:
+            return np.zeros(1), np.ones(1)
+        torques = self.axis.torque(chebyshev.nodes(len(self.series) // 2)[:-1])
+        doublings = np.arange(1, math.log2(max(8 * sigma * g.span(0)[1] / torques[-1], 1)) + 4)
+        omega, weights = g.folded_rule(np.append(torques, torques[-1] * 2**doublings) / sigma)
+        return sigma * omega, weights
+
+    def average(self, g: Distribution, sigmas: Array) -> Array:
+        """∫ g(ω) ⟨cos θ⟩/r dω at each σ."""
+        rules = [self.rule(g, sigma) for sigma in sigmas.tolist()]
+        torques, weights = (np.concatenate(part) for part in zip(*rules, strict=True))
+        starts = np.cumsum([0] + [len(rule[0]) for rule in rules[:-1]])
+        return np.add.reduceat(weights * chebval(self.axis.position(torques), self.series), starts)
+
+    def error(self, g: Distribution, sigma: float) -> float:
+        torques, weights = self.rule(g, sigma)
+        local = np.interp(-self.axis.position(torques), -chebyshev.nodes(len(self.series) - 1), self.rotor_errors)
+        return float(np.abs(weights) @ local) + chebyshev.truncation_error(self.series)
+
+
+@lru_cache(maxsize=4096)
+def torque_table(inertia: float, temperature: float, field: float) -> TorqueTable:
+    axis, wanted = TorqueAxis.suited_to(inertia, temperature, field), tolerance(temperature)
+    errors = {-1.0: 0.0}
+
+    def response(position: float) -> Array:
+        if position == -1:  # an infinite torque
+            return np.array(0.0)
+        rotor = Rotor(inertia, temperature, float(axis.torque(np.array(position))), field)
+        state, errors[position] = rotor.converged(wanted, lambda a, b: abs(a.response - b.response))
+        if state is None or not errors[position] < WORST_ROTOR:
+            cause = "a rotor's density is too sharp, or it switches between locked and running too rarely to resolve"
+            raise not_converged(inertia, temperature, cause, UnresolvedRotor)
+        return np.array(state.response)
+
+    values = chebyshev.sample_until_smooth(response, wanted, 16, HIGHEST_DEGREE)
+    rotor_errors = np.array([errors[position] for position in chebyshev.nodes(len(values) - 1).tolist()])
+    return TorqueTable(axis, chebyshev.coefficients(values), rotor_errors)
