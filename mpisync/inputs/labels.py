@@ -1,0 +1,57 @@
+"""The names of nodes: integers where that loses nothing of their spelling, and otherwise text."""
+
+import re
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Labels = NDArray[Any]  # int64 or str; `astype(str)` gives the text either way
+
+MAX_LABEL_CHARACTERS = 200
+
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
+_INTEGER = re.compile(r"[+-]?\d+", re.ASCII)
+# How numpy.savetxt, pandas and spreadsheets write a whole number that was held as a float.
+_WHOLE_FLOAT = re.compile(r"-?(?:(?:0|[1-9]\d{0,14})[.,]0*|\d[.,]\d+[eE]\+\d\d)", re.ASCII)
+
+
+def as_labels(texts: Sequence[str]) -> Labels:
+    numbers = [_whole_number(text) for text in texts]
+    return np.array(texts, str) if None in numbers else np.array(numbers, np.int64)
+
+
+def label_text(label: object) -> str:
+    """The spelling of a label given in a run file or from Python."""
+    if isinstance(label, Real) and not isinstance(label, bool) and float(label).is_integer():
+        return str(int(label))  # type: ignore[call-overload]
+    return str(label).strip()
+
+
+def label_order(labels: Labels) -> NDArray[np.intp]:
+    """The order of nodes that have no table: numerical if all labels are integers."""
+    if labels.dtype.kind == "U":
+        texts = labels.tolist()
+        if all(map(_INTEGER.fullmatch, texts)):
+            return np.array(sorted(range(len(texts)), key=lambda index: (int(texts[index]), texts[index])), np.intp)
+    return np.argsort(labels, kind="stable")
+
+
+def positions(labels: Labels, wanted: Labels) -> NDArray[np.intp]:
+    """Where each wanted label stands among `labels`, or −1."""
+    if labels.dtype.kind != wanted.dtype.kind:
+        labels, wanted = labels.astype(str), wanted.astype(str)
+    order = np.argsort(labels, kind="stable")
+    found = order[np.searchsorted(labels[order], wanted).clip(max=len(labels) - 1)]
+    return np.where(labels[found] == wanted, found, -1)
+
+
+def _whole_number(text: str) -> int | None:
+    if _PLAIN_INTEGER.fullmatch(text):
+        return int(text)
+    if _WHOLE_FLOAT.fullmatch(text):
+        value = float(text.replace(",", "."))
+        return int(value) if value.is_integer() and abs(value) < 2**53 else None
+    return None

@@ -1,0 +1,32 @@
+"""A network as the simulation steps it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from mpisync.inputs.labels import Labels
+
+Facts = dict[str, bool | int | float | str]
+
+
+@dataclass(frozen=True)
+class Graph:
+    """`weights[i, j]` is the action of node j on node i, normalised. Indices are sorted, and none is repeated.
+
+    A line that an event will create is stored with weight 0, so the pattern holds for the whole run.
+    """
+
+    labels: Labels
+    weights: csr_array
+    divisors: NDArray[np.float64]  # what each row was divided by; events use the same
+    facts: Facts  # what was read and done, for the result
+
+    @property
+    def n(self) -> int:
+        return len(self.labels)
+
+    @property
+    def directed(self) -> bool:
+        return bool(self.facts["directed"])
