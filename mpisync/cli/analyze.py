@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from mpisync.errors import InputError
-from mpisync.machine.launcher import launched_rank
 
 Decorator = Callable[[Any], Any]
 
@@ -33,8 +32,6 @@ def _add_analysis(name: str, description: str, *options: Decorator) -> None:
     def analyze(results: tuple[Path, ...], as_json: bool, as_csv: bool, table: str | None, **choices: Any) -> None:
         if as_json and as_csv:
             raise InputError("choose one of --json and --csv")
-        if launched_rank() != 0:
-            return
         from mpisync import analysis
 
         report = getattr(analysis, name)(results, **choices)

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from mpisync.errors import InputError
-from mpisync.machine.launcher import launched_rank
 
 RESULT_KINDS = ("series", "means", "hysteresis", "phase-diagram", "growth", "bistability", "escape", "phase-space")
 THEORY_KINDS = ("branch", "growth-rate", "noiseless-threshold", "nyquist", "phase-diagram")
@@ -39,8 +38,6 @@ def command(results: tuple[Path, ...], output: Path, theory_kind: str | None, **
             raise InputError(f"--{name.replace('_', '-')} is for {'result files' if theory_kind else '--theory'} only")
     if "width" in given and given.get("distribution") != "bimodal":
         raise InputError("--width is for --distribution bimodal only")
-    if launched_rank() != 0:
-        return
     from mpisync import plots, theory
 
     if theory_kind is None:

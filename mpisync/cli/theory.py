@@ -12,7 +12,6 @@ import numpy as np
 
 from mpisync import theory
 from mpisync.errors import warn
-from mpisync.machine.launcher import launched_rank
 
 Command = Callable[..., None]
 MOST_GRID_VALUES = 1000
@@ -113,11 +112,8 @@ def print_csv(columns: Mapping[str, Any]) -> None:
 
 
 @click.group()
-@click.pass_context
-def command(context: click.Context) -> None:
+def command() -> None:
     """Predictions at N = ∞, in reduced units."""
-    if launched_rank():  # the theory is serial; under a launcher the other ranks would only repeat it
-        context.exit()
 
 
 @command.command()

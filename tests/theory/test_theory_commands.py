@@ -92,10 +92,10 @@ def test_evolve(mpisync_theory, tmp_path):
     assert open_result("out.h5").settings.model.sigma == 0.1
 
 
-def test_only_the_first_rank_of_a_launcher_prints(mpisync_theory, monkeypatch):
+def test_every_task_of_a_launcher_gets_its_answer(mpisync_theory, monkeypatch):
     monkeypatch.setenv("PMI_RANK", "1")
     monkeypatch.setenv("PMI_SIZE", "2")
-    assert mpisync_theory("threshold -m 20 -T 0.25") == ""
+    assert mpisync_theory("threshold -m 20 -T 0.25") != ""
 
 
 @pytest.mark.parametrize(
