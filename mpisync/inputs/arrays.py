@@ -14,12 +14,17 @@ _SAVE_AGAIN = "Save real numbers with numpy.save(path, numpy.asarray(values, flo
 
 
 def read_array(path: Path, request: Request) -> tuple[list[np.ndarray], Columns]:
+    names, values = _split_columns(path, map_array(path), request)
+    textual = frozenset(index for index, column in enumerate(values) if column.dtype.kind in "SU")
+    columns = Columns(path, names, [str(column[0]) for column in values], has_header=any(names), textual=textual)
+    return [as_finite_floats(path, values[index]) for index in request.choose(columns)], columns
+
+
+def map_array(path: Path) -> np.ndarray:
     array = _map(path)
     if array.size == 0 or array.itemsize == 0:
         raise InputError(f"{path} holds an empty array. Save at least one value.")
-    names, values = _split_columns(path, array, request)
-    columns = Columns(path, names, [str(column[0]) for column in values], has_header=any(names))
-    return [_as_finite_floats(path, values[index]) for index in request.choose(columns)], columns
+    return array
 
 
 def _map(path: Path) -> np.ndarray:
@@ -48,7 +53,7 @@ def _split_columns(path: Path, array: np.ndarray, request: Request) -> tuple[lis
     return [""] * array.shape[1], list(array.T)
 
 
-def _as_finite_floats(path: Path, column: np.ndarray) -> np.ndarray:
+def as_finite_floats(path: Path, column: np.ndarray) -> np.ndarray:
     if column.dtype.kind not in _REAL_KINDS or column.ndim != 1:
         raise InputError(f"{path} holds {column.dtype.name} values of shape {column.shape}. {_SAVE_AGAIN}")
     with np.errstate(over="ignore", invalid="ignore"):

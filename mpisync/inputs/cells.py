@@ -72,7 +72,7 @@ class NumberReader:
     """Converts the cells of one file, and holds the whole file to one decimal mark."""
 
     def __init__(self, path: Path, delimiter: str, declared_mark: str) -> None:
-        self._path = path
+        self.path = path
         self._declared_mark = declared_mark
         # Semicolons come from countries that write decimal commas, and there a point groups thousands.
         self._usual_mark = "," if delimiter == ";" else "."
@@ -83,12 +83,12 @@ class NumberReader:
     def convert(self, cell: str, line: int, place: str) -> float:
         number = parse_number(cell, self._declared_mark)
         if number is None or not math.isfinite(number.value):
-            raise line_error(self._path, line, f"{_fault(cell, place)}. {CORRECT_OR_COMMENT}")
+            raise line_error(self.path, line, f"{_fault(cell, place)}. {CORRECT_OR_COMMENT}")
         if number.mark:
             if not self._mark:
                 self._mark, self._first_marked = number.mark, (line, cell)
             if number.mark != self._mark:
-                raise line_error(self._path, line, self._mixed_marks(cell))
+                raise line_error(self.path, line, self._mixed_marks(cell))
             self._settled = self._settled or number.certain or number.mark == self._usual_mark
         return number.value
 
@@ -112,7 +112,7 @@ class NumberReader:
         if self._mark and not self._settled:
             line, cell = self._first_marked
             raise line_error(
-                self._path,
+                self.path,
                 line,
                 f"the {_MARK_NAMES[self._mark]} in {quoted(cell)} could mark decimals or thousands, and no other "
                 f"value tells which. Add a first line 'decimal={self._mark}' for decimals or "

@@ -18,6 +18,7 @@ _INDEX_NAMES = ("", "unnamed: 0")  # what pandas and R write above their row lab
 _STATE_NAMES = ("theta", "velocity")
 _OMEGA = re.compile(r"(?:omega|ω)(?: ?[(\[].*)?")
 _LIKE_VELOCITY = re.compile(r".*veloc.*|v|vel|p|momentum|speed|theta[ _]?dot|d_?theta.*")
+_UNIT = re.compile(r"(?<=.)[(\[][^()\[\]]*[)\]]:?$")
 _RADIANS = re.compile(r" ?[(\[]rad[^()\[\]]*[)\]]$")
 
 
@@ -31,6 +32,7 @@ class Columns:
     has_header: bool = False  # false also when the names come from what may be a title or a remark
     caption: str = ""  # the text just above the values
     line: int | None = None
+    textual: frozenset[int] = frozenset()  # the columns that hold words, and no number
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path}, line {self.line}: {message}" if self.line else f"{self.path}: {message}")
@@ -70,6 +72,15 @@ def is_plain_name(text: str) -> bool:
     return _PLAIN_NAME.fullmatch(text) is not None
 
 
+def without_unit(name: str) -> str:
+    return _UNIT.sub("", name).strip(" ':")
+
+
+def bare_name(name: str) -> str:
+    """A name as it is compared: in any letter case, and without its unit."""
+    return without_unit(_folded(name))
+
+
 def is_omega(name: str) -> bool:
     return _OMEGA.fullmatch(_folded(name)) is not None
 
@@ -102,6 +113,9 @@ def _choose_frequencies(name: str | None, number: int | None, columns: Columns) 
             f"Add one, or set column to a number: {columns.listing()}."
         )
     occupied = columns.occupied()
+    numeric = [index for index in occupied if index not in columns.textual or is_omega(columns.names[index])]
+    if len(numeric) == 1:
+        return numeric
     if len(occupied) > 1:
         raise columns.error(
             f"there are {len(occupied):,} columns. Set column to the name or number of the one that holds the "

@@ -3,12 +3,13 @@
 import re
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
+from statistics import mode
 
 from mpisync.inputs.files import line_error, quoted
-from mpisync.inputs.lines import SPACES, comment_text, content
+from mpisync.inputs.lines import SPACES, comment_text, content, tidy
 
 _HEAD_LINES = 1000
 _HEAD_CHARACTERS = 2**20
@@ -30,7 +31,7 @@ class Line:
     @property
     def sample(self) -> str:
         """Enough to judge the line by, as a single row can hold millions of values."""
-        return self.text[:_SAMPLE_CHARACTERS]
+        return tidy(self.text[:_SAMPLE_CHARACTERS])
 
 
 @dataclass
@@ -39,6 +40,21 @@ class Head:
     lines: list[Line] = field(default_factory=list)
     declared: dict[str, str] = field(default_factory=dict)  # from lines such as Excel's sep=;
     rest: Iterator[tuple[int, str]] | None = None  # the remaining pieces, if the file goes on
+
+    def remove_indent(self) -> None:
+        """Where tabs separate the columns, those that begin every row open no column."""
+        usual = mode(line.text.count("\t") for line in self.lines[len(self.lines) // 2 :])
+        rows = [line.text for line in self.lines if line.text.count("\t") == usual]
+        if depth := min(len(row) - len(row.lstrip("\t")) for row in rows):
+            indent = re.compile(rf"^\t{{1,{depth}}}", re.MULTILINE)
+            self.lines = [replace(line, text=indent.sub("", line.text)) for line in self.lines]
+            self.rest = self.rest and ((first, indent.sub("", piece)) for first, piece in self.rest)
+
+    def lines_from(self, start: int) -> Iterator[tuple[int, str]]:
+        """Each line of content to the end of the file, with its number."""
+        yield from ((line.number, line.text) for line in self.lines[start:])
+        for first, piece in self.rest or ():
+            yield from ((line, text) for line, text in enumerate(map(content, piece.split("\n")), first) if text)
 
 
 def read_head(path: Path, pieces: Iterator[tuple[int, str]]) -> Head:

@@ -1,33 +1,43 @@
 """The names of nodes: integers where that loses nothing of their spelling, and otherwise text."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpisync.inputs.lines import tidy_spaces
+
 Labels = NDArray[Any]  # int64 or str; `astype(str)` gives the text either way
 
 MAX_LABEL_CHARACTERS = 200
 
-_PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
+PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 _INTEGER = re.compile(r"[+-]?\d+", re.ASCII)
 # How numpy.savetxt, pandas and spreadsheets write a whole number that was held as a float.
 _WHOLE_FLOAT = re.compile(r"-?(?:(?:0|[1-9]\d{0,14})[.,]0*|\d[.,]\d+[eE]\+\d\d)", re.ASCII)
+_PERHAPS_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]000", re.ASCII)
 
 
 def as_labels(texts: Sequence[str]) -> Labels:
-    numbers = [_whole_number(text) for text in texts]
-    return np.array(texts, str) if None in numbers else np.array(numbers, np.int64)
+    numbers = []
+    for text in texts:
+        if (number := _whole_number(text)) is None:
+            return np.array(texts, str)
+        numbers.append(number)
+    if any(map(_PERHAPS_THOUSANDS.fullmatch, texts)) and any(map(PLAIN_INTEGER.fullmatch, texts)):
+        return np.array(texts, str)
+    return np.array(numbers, np.int64)
 
 
 def label_text(label: object) -> str:
     """The spelling of a label given in a run file or from Python."""
-    if isinstance(label, Real) and not isinstance(label, bool) and float(label).is_integer():
-        return str(int(label))  # type: ignore[call-overload]
-    return str(label).strip()
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return unicodedata.normalize("NFC", tidy_spaces(text)).strip()
 
 
 def label_order(labels: Labels) -> NDArray[np.intp]:
@@ -49,7 +59,7 @@ def positions(labels: Labels, wanted: Labels) -> NDArray[np.intp]:
 
 
 def _whole_number(text: str) -> int | None:
-    if _PLAIN_INTEGER.fullmatch(text):
+    if PLAIN_INTEGER.fullmatch(text):
         return int(text)
     if _WHOLE_FLOAT.fullmatch(text):
         value = float(text.replace(",", "."))

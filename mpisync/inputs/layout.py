@@ -62,7 +62,7 @@ def find_layout(head: Head, delimiter: str, request: Request) -> Layout:
     header = _find_header(head, rows, first_values, shape, request)
     start = _first_row(rows[:first_values], shape) if header is None else header + 1
     names = [] if header is None else rows[header]
-    _refuse_values_above(head, start, header, has_names=request.is_among(names) or _is_surely_header(names, shape))
+    refuse_values_above(head, start, header, has_names=request.is_among(names) or _is_surely_header(names, shape))
     if not request.is_among(names):
         _refuse_doubtful_rows(head, rows, range(start, first_values), shape)
 
@@ -86,9 +86,21 @@ def find_layout(head: Head, delimiter: str, request: Request) -> Layout:
         )
     if header is None:
         _warn_of_numbered_header(head, rows, start)
-    examples = [next(filter(None, (row[i] for row in rows[start:] if i < len(row))), "") for i in range(width)]
+    examples, textual = survey(rows[start:], width)
     line = head.lines[start if header is None else header].number
-    return Layout(Columns(head.path, (names + [""] * width)[:width], examples, has_header, caption, line), start)
+    names = (names + [""] * width)[:width]
+    return Layout(Columns(head.path, names, examples, has_header, caption, line, textual), start)
+
+
+def survey(rows: list[list[str]], width: int) -> tuple[list[str], frozenset[int]]:
+    """The first value of each column, and which columns hold words."""
+    columns = [[row[index] for row in rows if index < len(row) and row[index]] for index in range(width)]
+    textual = (
+        index
+        for index, cells in enumerate(columns)
+        if not any(map(is_number, cells)) and 2 * sum(map(might_be_value, cells)) < len(cells)
+    )
+    return [cells[0] if cells else "" for cells in columns], frozenset(textual)
 
 
 def _find_shape(head: Head, rows: list[list[str]]) -> _Shape:
@@ -120,10 +132,12 @@ def _with_spaced_names(text: str, row: list[str], shape: _Shape) -> list[str]:
         return row
     if shape.width == 1:
         return [text.strip()]
-    for gap in (_WIDE_GAP, _GAP_BEFORE_NO_UNIT):
-        if len(names := gap.split(text.strip())) == shape.width:
-            return names
-    return row
+    return spaced_names(text, shape.width) or row
+
+
+def spaced_names(text: str, width: int) -> list[str] | None:
+    splits = (gap.split(text.strip()) for gap in (_WIDE_GAP, _GAP_BEFORE_NO_UNIT))
+    return next((names for names in splits if len(names) == width), None)
 
 
 def _find_header(head: Head, rows: list[list[str]], first_values: int, shape: _Shape, request: Request) -> int | None:
@@ -186,7 +200,7 @@ def _first_row(above: list[list[str]], shape: _Shape) -> int:
     return len(above)
 
 
-def _refuse_values_above(head: Head, start: int, header: int | None, has_names: bool) -> None:
+def refuse_values_above(head: Head, start: int, header: int | None, has_names: bool) -> None:
     """Lines of numbers are not titles, whatever shape the later rows have. A year may stand above a header."""
     numeric = [
         line for index, line in enumerate(head.lines[:start]) if index != header and _holds_only_numbers(line.sample)

@@ -29,6 +29,13 @@ def tidy(text: str) -> str:
         text = text.replace(sign, "-")
     for full_width, plain in zip("０１２３４５６７８９．＋", "0123456789.+", strict=True):
         text = text.replace(full_width, plain)
+    return tidy_spaces(text)
+
+
+def tidy_spaces(text: str) -> str:
+    """As much of `tidy` as leaves a name looking the same."""
+    if text.isascii():
+        return text
     for character in _INVISIBLE:
         text = text.replace(character, "")
     for space in _FIXED_SPACES:

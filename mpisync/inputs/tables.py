@@ -9,13 +9,14 @@ from typing import BinaryIO
 import numpy as np
 
 from mpisync.inputs.cells import CORRECT_OR_COMMENT, NumberReader
+from mpisync.inputs.collectors import Collector, NumberColumn
 from mpisync.inputs.columns import Columns, Request
 from mpisync.inputs.comments import CommentWatch
 from mpisync.inputs.delimiters import find_delimiter
 from mpisync.inputs.files import PIECE_CHARACTERS, line_error, quoted, whole_lines
-from mpisync.inputs.head import Line, read_head
-from mpisync.inputs.layout import find_layout
-from mpisync.inputs.lines import SPACES, content, filled, split, split_evenly, split_loosely, tidy
+from mpisync.inputs.head import Head, Line, read_head
+from mpisync.inputs.layout import Layout, find_layout
+from mpisync.inputs.lines import SPACES, content, filled, split, split_evenly, split_loosely, tidy, tidy_spaces
 
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", SPACES: "spaces", "|": "bars", ":": "colons"}
 _SUMMARY_LABEL = re.compile(r"(?:(?:grand |sub)?totals?|sum|mean|average|summe|gesamt|mittelwert):?", re.IGNORECASE)
@@ -23,40 +24,64 @@ _FOOTER_LINES = 10
 _UNPAIRED_QUOTES = "the quotation marks do not pair up. Close them, and remove any line break inside a cell."
 
 
-def read_table(path: Path, stream: BinaryIO, request: Request) -> tuple[list[np.ndarray], Columns]:
-    comments = CommentWatch()
-    head = read_head(path, comments.over((line, tidy(piece)) for line, piece in whole_lines(path, stream)))
-    delimiter = find_delimiter(head, request)
-    layout = find_layout(head, delimiter, request)
-    chosen = request.choose(layout.columns)
-    numbers = NumberReader(path, delimiter, head.declared.get("decimal", ""))
-    if layout.is_single_row:
-        values = [_read_single_row(path, head.lines[layout.start], delimiter, layout.has_row_label, numbers)]
-    else:
-        rows = _RowReader(layout.columns, chosen, delimiter, numbers)
-        comments.judge(layout.columns, chosen, delimiter)
-        rows.add_lines((line.number, line.text) for line in head.lines[layout.start :])
-        footer = [(line.number, line.text) for line in head.lines[layout.start :][-_FOOTER_LINES:]]
-        for first, piece in head.rest or ():
-            comments.judge(layout.columns, chosen, delimiter)
+class TextTable:
+    """A text file whose first lines have been read. With `has_labels`, dashes and digits stay as they are spelled."""
+
+    def __init__(self, path: Path, stream: BinaryIO, has_labels: bool = False) -> None:
+        self.path = path
+        self._comments = CommentWatch()
+        clean = tidy_spaces if has_labels else tidy
+        self.head = read_head(path, self._comments.over((at, clean(piece)) for at, piece in whole_lines(path, stream)))
+
+    def number_reader(self, delimiter: str) -> NumberReader:
+        return NumberReader(self.path, delimiter, self.head.declared.get("decimal", ""))
+
+    def read_rows(self, layout: Layout, delimiter: str, collectors: list[tuple[int, Collector]]) -> None:
+        """Give each collector the cells of its column."""
+        rows = _RowReader(layout.columns, collectors, delimiter)
+        chosen = [index for index, collector in collectors if collector.marks_rows]
+        self._comments.judge(layout.columns, chosen, delimiter)
+        lines = [(line.number, line.text) for line in self.head.lines[layout.start :]]
+        rows.add_lines(lines)
+        footer = lines[-_FOOTER_LINES:]
+        for first, piece in self.head.rest or ():
+            self._comments.judge(layout.columns, chosen, delimiter)
             rows.add_piece(first, piece)
             footer = (footer + _last_lines(first, piece))[-_FOOTER_LINES:]
-        _refuse_summary_rows(path, footer, delimiter)
-        values = rows.values
+        _refuse_summary_rows(self.path, footer, delimiter)
+
+
+def guess_layout(head: Head, request: Request) -> tuple[Layout, str]:
+    """The layout and the delimiter, judged by where the numbers are."""
+    delimiter = find_delimiter(head, request)
+    if delimiter == "\t" and head.lines:
+        head.remove_indent()
+    return find_layout(head, delimiter, request), delimiter
+
+
+def read_table(path: Path, stream: BinaryIO, request: Request) -> tuple[list[np.ndarray], Columns]:
+    table = TextTable(path, stream)
+    layout, delimiter = guess_layout(table.head, request)
+    chosen = request.choose(layout.columns)
+    numbers = table.number_reader(delimiter)
+    if layout.is_single_row:
+        row = _read_single_row(path, table.head.lines[layout.start], delimiter, layout.has_row_label, numbers)
+        values = [np.frombuffer(row, np.float64)]
+    else:
+        columns = [NumberColumn(numbers) for _ in chosen]
+        table.read_rows(layout, delimiter, list(zip(chosen, columns, strict=True)))
+        values = [column.values() for column in columns]
     numbers.finish()
-    return [np.frombuffer(column, np.float64) for column in values], layout.columns
+    return values, layout.columns
 
 
 class _RowReader:
-    def __init__(self, columns: Columns, chosen: list[int], delimiter: str, numbers: NumberReader) -> None:
+    def __init__(self, columns: Columns, collectors: list[tuple[int, Collector]], delimiter: str) -> None:
         self._path = columns.path
         self._width = len(columns.names)
-        self._chosen = chosen
-        self._places = [f" in column {index + 1}" if self._width > 1 else "" for index in chosen]
+        self._collectors = collectors
+        self._places = [f" in column {index + 1}" if self._width > 1 else "" for index, _ in collectors]
         self._delimiter = delimiter
-        self._numbers = numbers
-        # These grow in place, where joining NumPy pieces would need twice the memory.
-        self.values = [array("d") for _ in chosen]
 
     def add_piece(self, first: int, piece: str) -> None:
         if self._add_regular_piece(piece):
@@ -69,8 +94,8 @@ class _RowReader:
         for line, text in lines:
             if text:
                 cells = self._cells(line, text)
-                for values, index, place in zip(self.values, self._chosen, self._places, strict=True):
-                    values.append(self._numbers.convert(cells[index], line, place))
+                for (index, collector), place in zip(self._collectors, self._places, strict=True):
+                    collector.add(cells[index], line, place)
 
     def _add_regular_piece(self, piece: str) -> bool:
         """Convert whole columns at once. Anything unusual is left to `add_lines`, which can name the line."""
@@ -78,13 +103,13 @@ class _RowReader:
         if width < self._width or any(any(cells[index::width]) for index in range(self._width, width)):
             return False
         converted = []
-        for index in self._chosen:
-            column = self._numbers.convert_many(cells[index::width])
+        for index, collector in self._collectors:
+            column = collector.convert_many(cells[index::width])
             if column is None:
                 return False
             converted.append(column)
-        for values, column in zip(self.values, converted, strict=True):
-            values.frombytes(column.tobytes())
+        for (_, collector), column in zip(self._collectors, converted, strict=True):
+            collector.extend(column)
         return True
 
     def _cells(self, line: int, text: str) -> list[str]:
