@@ -147,7 +147,7 @@ def _describe_run(summary: dict[str, Any]) -> str:
 
 
 def _describe_estimate(summary: dict[str, Any]) -> str:
-    from mpisync.driver.resources import in_units
+    from mpisync.machine.memory import in_units
 
     rows = {
         "work": f"{summary['rotor_steps']:.3g} rotor-steps, dt = {', '.join(f'{dt:g}' for dt in summary['dt'])}",

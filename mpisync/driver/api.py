@@ -18,11 +18,12 @@ from mpisync.driver import resume as resuming
 from mpisync.driver.files import InputFiles, Table, read_input_files, refuse_input_as_output
 from mpisync.driver.output import Output, tidy, work_folder
 from mpisync.driver.plan import Plan, make_plan
-from mpisync.driver.resources import all_states_bytes, check_disk, check_memory, needs, node_memory
+from mpisync.driver.resources import all_states_bytes, check_disk, check_memory, needs
 from mpisync.driver.rounds import Progress, Rounds
 from mpisync.errors import InputError, warn
 from mpisync.kernels.job import TILE
 from mpisync.kernels.library import load_library
+from mpisync.machine.memory import node_memory
 from mpisync.machine.parallel import Team, joined, library_name
 from mpisync.machine.signals import catching_signals
 from mpisync.model.runfile import Overrides, Source, load_settings

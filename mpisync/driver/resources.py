@@ -1,18 +1,15 @@
 """Whether a run fits in the nodes' memory and on the disk."""
 
-import socket
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
-
-import psutil
 
 from mpisync.driver.output import free_bytes, result_bytes
 from mpisync.driver.plan import Plan
 from mpisync.driver.resume import from_the_beginning
 from mpisync.driver.sharing import batch_size, plan_phases
 from mpisync.errors import InputError, warn
+from mpisync.machine.memory import in_units
 from mpisync.simulation.system import stored_arrays
 from mpisync.storage.layout import state_dtype, state_names
 
@@ -44,20 +41,6 @@ def all_states_bytes(plan: Plan) -> int:
     return numbers * state_dtype(plan.settings).itemsize
 
 
-def node_memory() -> tuple[str, int]:
-    """This node's name, and the bytes that are free within any limit that a scheduler or container has set."""
-    limits = [psutil.virtual_memory().available]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers in ("", "memory"):
-                name = "memory.limit_in_bytes" if controllers else "memory.max"
-                for level in (Path(group), *Path(group).parents):
-                    with suppress(OSError, ValueError):
-                        limits.append(int(Path(f"/sys/fs/cgroup/{controllers}{level}", name).read_text()))
-    return socket.gethostname(), min(limits)
-
-
 def check_memory(plan: Plan, needed: Needs, nodes: list[tuple[str, int]]) -> None:
     ranks_on = Counter(host for host, _ in nodes)
     for host, free in nodes:
@@ -78,11 +61,3 @@ def check_disk(path: Path, needed: Needs) -> None:
         )
     if needed.result + 3 * needed.checkpoint > free:
         warn(f"the disk has room for {path}, but not for three checkpoints of {in_units(needed.checkpoint)} beside it")
-
-
-def in_units(size: float) -> str:
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:.3g} PB"

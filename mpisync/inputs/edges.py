@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpisync.errors import InputError, warn
+from mpisync.errors import warn
 from mpisync.inputs.cells import is_meant_as_value, is_number
 from mpisync.inputs.collectors import Collector, LabelCodes, LabelColumn, NumberColumn
 from mpisync.inputs.columns import Columns, bare_name
@@ -105,11 +105,11 @@ def _check_labels(columns: Columns, links: Links, header: list[str]) -> None:
                 "If it is none, correct its line; otherwise name the columns source and target, and list it in "
                 "[oscillators]."
             )
+    if any(header) or is_number(columns.examples[-1]) or len(links.sources) < 3:
+        return
     first = [links.sources[0], links.targets[0]]
-    if not any(header) and not is_number(columns.examples[-1]) and len(links.sources) > 2:
-        if not np.isin(links.sources[1:], first).any() and not np.isin(links.targets[1:], first).any():
-            raise InputError(
-                f"{columns.path}, line {columns.line}: {quoted(labels[first[0]].item())} and "
-                f"{quoted(labels[first[1]].item())} are on no other line, so they could be a header or an edge. "
-                "Begin the file with a header that names the columns source and target."
-            )
+    if not np.isin(links.sources[1:], first).any() and not np.isin(links.targets[1:], first).any():
+        raise columns.error(
+            f"{quoted(labels[first[0]].item())} and {quoted(labels[first[1]].item())} are on no other line, so they "
+            "could be a header or an edge. Begin the file with a header that names the columns source and target."
+        )

@@ -76,7 +76,9 @@ def delimiter_of_rows(head: Head) -> str:
                 numbers[delimiter] += all(is_number(tidy(cell)) for cell in row)
                 cells[delimiter] += 1
     most = max(cells.values(), default=0)
-    return max((delimiter for delimiter in DELIMITERS if 2 * cells[delimiter] > most), key=numbers.__getitem__, default=SPACES)
+    return max(
+        (delimiter for delimiter in DELIMITERS if 2 * cells[delimiter] > most), key=numbers.__getitem__, default=SPACES
+    )
 
 
 def _candidates(head: Head, text: str) -> list[str]:

@@ -69,7 +69,9 @@ def read_case(path: Path) -> Links:
 
     sources, targets = branch.buses("F_BUS", ids), branch.buses("T_BUS", ids)
     closed = (branch("BR_STATUS") > 0) & is_live[sources] & is_live[targets]
-    branch.refuse(closed & (np.abs(branch("BR_X")) < 1e-300), "a branch needs a reactance. Give it one, or merge its buses.")
+    branch.refuse(
+        closed & (np.abs(branch("BR_X")) < 1e-300), "a branch needs a reactance. Give it one, or merge its buses."
+    )
     sources, targets, weights = sources[closed], targets[closed], 1 / branch("BR_X")[closed]
 
     sites = gen.buses("GEN_BUS", ids)

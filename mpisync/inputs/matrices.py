@@ -56,11 +56,19 @@ def read_dense_text(text: TextTable, start: int, delimiter: str, header: list[st
 def from_frame(name: object, frame: Any) -> Links:
     """A pandas DataFrame, labelled by its index and its columns."""
     links = from_array(name, np.asarray(frame), "matrix", may_be_edges=False)
-    return _labelled(name, "matrix", list(frame.index), list(frame.columns), links.sources, links.targets, links.weights)
+    return _labelled(
+        name, "matrix", list(frame.index), list(frame.columns), links.sources, links.targets, links.weights
+    )
 
 
 def _labelled(
-    name: object, form: str, rows: list[Any], columns: list[Any], sources: np.ndarray, targets: np.ndarray, weights: np.ndarray
+    name: object,
+    form: str,
+    rows: list[Any],
+    columns: list[Any],
+    sources: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
 ) -> Links:
     of_rows, of_columns = (as_labels(list(map(label_text, texts))) for texts in (rows, columns))
     labels = of_rows[label_order(of_rows)]
@@ -85,7 +93,9 @@ def read_matrix_market(text: TextTable, banner: str) -> Links:
     if len(sizes) != 2 + (storage == "coordinate") or not all(size.isdecimal() and len(size) < 19 for size in sizes):
         raise InputError(f"{path}: the first line after the comments must give the size of the matrix.")
     n, is_skew = _side(path, (int(sizes[0]), int(sizes[1]))), symmetry == "skew-symmetric"
-    count = int(sizes[2]) if storage == "coordinate" else n * n if symmetry == "general" else n * (n + 1) // 2 - n * is_skew
+    count = (
+        int(sizes[2]) if storage == "coordinate" else n * n if symmetry == "general" else n * (n + 1) // 2 - n * is_skew
+    )
     check_size(path, count, n)
 
     numbers = text.number_reader(SPACES)
@@ -103,7 +113,9 @@ def read_matrix_market(text: TextTable, banner: str) -> Links:
     else:
         for indices in values[:2]:
             for entry in np.flatnonzero((indices < 1) | (indices > n) | (indices != np.floor(indices)))[:1]:
-                raise InputError(f"{path}: entry {entry + 1:,} has the index {indices[entry]:g}, not one of 1 to {n:,}.")
+                raise InputError(
+                    f"{path}: entry {entry + 1:,} has the index {indices[entry]:g}, not one of 1 to {n:,}."
+                )
         targets, sources = values[0] - 1, values[1] - 1
     sources, targets = sources.astype(np.int32), targets.astype(np.int32)
     if is_skew:

@@ -139,7 +139,9 @@ def _from_records(path: Path) -> OscillatorTable:
             ids = as_labels(list(map(label_text, records[key].tolist())))
             continue
         try:
-            columns[name] = as_finite_floats(path, records[key].astype(float) if records[key].dtype == bool else records[key])
+            columns[name] = as_finite_floats(
+                path, records[key].astype(float) if records[key].dtype == bool else records[key]
+            )
         except InputError as error:
             if name in OWN_VALUES:
                 raise InputError(f"{error} It is the field {quoted(key)}.") from None
