@@ -1,8 +1,5 @@
 """Read a run file, or a mapping of the same shape, into validated settings."""
 
-import difflib
-import math
-import numbers
 import os
 import re
 import tomllib
@@ -11,18 +8,28 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import msgspec
-from msgspec import inspect
-
 from mpisync.errors import InputError
+from mpisync.model.conversion import converted, recordable
+from mpisync.model.given import numbers
 from mpisync.model.rules import with_defaults
-from mpisync.model.settings import MAX_POINTS, Settings, dotted, with_values
+from mpisync.model.settings import SCANNED_KEYS, Event, Settings, dotted, with_values
 
 MAX_RUN_FILE_BYTES = 2**22
 
-_FILE_KEYS = ("frequencies.file", "initial.file")
-_SYMBOLS = {"m": "inertia", "mass": "inertia", "t": "temperature", "σ": "sigma", "k": "coupling", "gamma": "friction"}
-_EXACT_FLOATS = 2**53  # from here on, a float may have lost digits of the whole number that was written
+_FILE_KEYS = ("frequencies.file", "initial.file", "oscillators.file", "network.file")
+_TEXT_KEYS = re.compile(r".*\.(file|torque)|lattice\.weight", re.IGNORECASE)
+
+# Where users choose the names, letter case is kept, except in the keys listed.
+_OWN_NAMES: dict[str, Iterable[str]] = {
+    "parameters.": (),
+    "populations.": (),
+    "oscillators.": ("file", "columns"),
+    "oscillators.file.": (),
+    "oscillators.columns.": (),
+    "scan.": SCANNED_KEYS,
+    "events.": Event.__struct_fields__,
+    "events.set.": SCANNED_KEYS,
+}
 
 Source = Settings | Mapping[str, Any] | str | os.PathLike[str]
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -42,16 +49,18 @@ def load_settings(source: Source, overrides: Overrides = ()) -> Settings:
     are relative to it; those in a dictionary or an override, to the working directory.
     """
     if isinstance(source, Settings):
-        source = source.to_dict()
+        derived = source.populations or source.lattice  # so that an override can change their size
+        source = with_values(source, {"model.n": None} if derived else {}).to_dict()
     if isinstance(source, Mapping):
         table, folder = _lowercase_keys(source), Path()
     else:
         from mpisync.inputs import read_text
 
-        path = Path(source)
+        path = Path(os.path.expanduser(source))
         table, folder = _parse(read_text(path, MAX_RUN_FILE_BYTES), path), path.parent
     overridden = _apply(overrides, table)
-    settings: Settings = _convert(table, inspect.type_info(Settings), Settings, "")
+    _place_arrays(table)
+    settings = converted(table)
     files = {key: name for key, name in dotted(settings).items() if key in _FILE_KEYS}
     located = {key: _locate(key, name, Path() if key in overridden else folder) for key, name in files.items()}
     return with_defaults(with_values(settings, located))
@@ -77,14 +86,59 @@ def _strict_spelling(match: re.Match[str]) -> str:
     return {"text": match[0], "boolean": match[0].lower(), "minus": "-", "space": " "}[match.lastgroup or "text"]
 
 
+def _is_section(value: Any) -> bool:
+    return isinstance(value, Mapping) and not hasattr(value, "tocsr")  # one of SciPy's matrices is a dictionary
+
+
+def _spelled(prefix: str, key: Any) -> str:
+    name = str(key)
+    return name if prefix in _OWN_NAMES and name.lower() not in _OWN_NAMES[prefix] else name.lower()
+
+
 def _lowercase_keys(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     lowered: dict[str, Any] = {}
     for key, value in table.items():
-        name = str(key).lower()
+        name = _spelled(prefix, key)
         if name in lowered:
             raise InputError(f"{prefix}{name} is given twice, in different letter case; keep one")
-        lowered[name] = _lowercase_keys(value, f"{prefix}{name}.") if isinstance(value, Mapping) else value
+        lowered[name] = _lowercase_within(value, prefix + name)
     return lowered
+
+
+def _lowercase_within(value: Any, key: str) -> Any:
+    if key == "events" and isinstance(value, list | tuple):
+        return [_lowercase_keys(event, "events.") if _is_section(event) else event for event in value]
+    return _lowercase_keys(value, f"{key}.") if _is_section(value) else value
+
+
+def _place_arrays(table: dict[str, Any]) -> None:
+    """Move data that stand in place of a file's name to the key that takes data."""
+    for section, name in {"frequencies": "values", "initial": "theta", "oscillators": "columns", "network": "graph"}.items():
+        keys = table.get(section)
+        if isinstance(keys, dict) and _is_data(keys.get("file")) and keys.get(name) is None:
+            keys[name] = keys.pop("file")
+            if section == "initial":
+                keys |= _split_state(keys[name])
+    if isinstance(keys := table.get("oscillators"), dict) and keys.get("columns") is None:
+        keys["columns"] = {name: keys.pop(name) for name in list(keys) if _is_data(keys[name])} or None
+    shape = table["lattice"].get("shape") if isinstance(table.get("lattice"), dict) else None
+    for keys in (table.get("frequencies"), table.get("initial")):
+        if isinstance(keys, dict) and isinstance(shape, list | tuple):
+            keys |= {name: array.ravel() for name, array in keys.items() if getattr(array, "shape", 0) == (*shape,)}
+
+
+def _is_data(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes | os.PathLike)
+
+
+def _split_state(state: Any) -> dict[str, Any]:
+    names = state.keys() if hasattr(state, "keys") else getattr(getattr(state, "dtype", None), "names", None)
+    if names is not None and "theta" in names:
+        return {name: state[name] for name in ("theta", "velocity") if name in names}
+    array = numbers(state, "initial.file", "a file's name in quotes, or an array of theta and perhaps velocity")
+    if array.ndim == 2 and 2 in array.shape:
+        return dict(zip(("theta", "velocity"), array.T if array.shape[1] == 2 else array, strict=True))
+    return {"theta": array}
 
 
 def _apply(overrides: Overrides, table: dict[str, Any]) -> set[str]:
@@ -106,11 +160,13 @@ def _apply(overrides: Overrides, table: dict[str, Any]) -> set[str]:
 def _flattened(pairs: Iterable[tuple[str, Any]], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """{"model": {"n": 5}} changes one key, like "model.n", and leaves the rest of the section."""
     for key, value in pairs:
-        name = prefix + str(key).strip().lower()
-        if isinstance(value, Mapping):
-            yield from _flattened(value.items(), f"{name}.")
+        name = prefix
+        for part in str(key).strip().split("."):
+            name += _spelled(name, part) + "."
+        if _is_section(value):
+            yield from _flattened(value.items(), name)
         else:
-            yield name, value
+            yield name[:-1], _lowercase_within(value, name[:-1])
 
 
 def _split_override(text: str) -> tuple[str, Any]:
@@ -118,7 +174,7 @@ def _split_override(text: str) -> tuple[str, Any]:
     if not equals:
         raise InputError(f"--set takes KEY=VALUE, such as model.sigma=0.1, not {text!r}")
     value = value.strip()
-    if key.strip().lower() in _FILE_KEYS and not value.startswith(("'", '"')):
+    if _TEXT_KEYS.fullmatch(key.strip()) and not value.startswith(("'", '"')):
         return key, value  # even if it looks like a number or a date
     strict = _LOOSE_SPELLING.sub(_strict_spelling, value)
     with suppress(ValueError, RecursionError):
@@ -133,115 +189,4 @@ def _split_override(text: str) -> tuple[str, Any]:
 def _locate(key: str, name: str, folder: Path) -> str:
     if not name.strip() or re.search(r"[\x00-\x1f]", name):
         raise InputError(f"{key} = {name!r} is not a file name; put a path with backslashes in single quotes")
-    return _recordable(key, os.path.abspath(folder / os.path.expanduser(name)))
-
-
-def _recordable(key: str, text: str) -> str:
-    """Undecodable bytes in arguments and paths arrive as surrogates, which a result file cannot hold."""
-    if re.search(r"[\ud800-\udfff]", text):
-        raise InputError(f"{key} = {text!r} holds bytes that are not UTF-8; retype it, or rename the file or folder")
-    return text
-
-
-def _convert(value: Any, info: inspect.Type, annotation: Any, key: str) -> Any:
-    """Check one value against its type. msgspec judges; this walk only adds leniency and names the key."""
-    kinds = info.types if isinstance(info, inspect.UnionType) else (info,)
-    kind = kinds[0]
-    if value is None and any(isinstance(other, inspect.NoneType) for other in kinds):
-        return None
-    if isinstance(kind, inspect.StructType):
-        return _convert_section(value, kind, key)
-    try:
-        return msgspec.convert(_loosened(value, kind, key), annotation)
-    except (msgspec.ValidationError, OverflowError, UnicodeError):
-        wanted = " or ".join(_describe(other) for other in kinds if not isinstance(other, inspect.NoneType))
-        raise InputError(f"{key} must be {wanted}, not {_shown(value)}") from None
-
-
-def _shown(value: Any) -> str:
-    try:
-        return repr(value)[:80]
-    except ValueError:  # Python does not print integers of thousands of digits
-        return "so long a number"
-
-
-def _convert_section(table: Any, kind: inspect.StructType, key: str) -> Any:
-    if not isinstance(table, Mapping):
-        raise InputError(f"{key} must be a section, written [{key}], not a value")
-    prefix = f"{key}." if key else ""
-    infos = {field.name: field.type for field in kind.fields}
-    for name in table:
-        if name not in infos:
-            shown = name if name.isidentifier() else _shown(name)
-            raise InputError(f"unknown key {prefix}{shown}; {_suggestion(prefix, name, list(infos))}")
-    values = {}
-    for field in msgspec.structs.fields(kind.cls):
-        if field.name in table:
-            values[field.name] = _convert(table[field.name], infos[field.name], field.type, prefix + field.name)
-        elif field.required:
-            raise InputError(f"{prefix}{field.name} is missing")
-    return kind.cls(**values)
-
-
-def _loosened(value: Any, kind: inspect.Type, key: str) -> Any:
-    if hasattr(value, "tolist"):  # NumPy's scalars and arrays
-        value = value.tolist()
-    if isinstance(value, os.PathLike):
-        value = os.fspath(value)
-    if isinstance(value, str):
-        _recordable(key, value)
-    if isinstance(kind, inspect.VarTupleType) and isinstance(value, list | tuple | range):
-        if value[MAX_POINTS:]:
-            raise InputError(f"{key} lists too many values; the limit is {MAX_POINTS:,}")
-        return [_loosened(item, kind.item_type, key) for item in value]
-    if isinstance(kind, inspect.LiteralType) and isinstance(value, str):
-        return value.strip().lower()
-    if isinstance(value, numbers.Real) and not isinstance(value, int):
-        if not math.isfinite(value):
-            raise InputError(f"{key} must be finite, not {value}")
-        number = float(value) or 0.0  # -0.0 must not count as another value than 0
-        if not (isinstance(kind, inspect.IntType) and number.is_integer()):
-            return number
-        if _EXACT_FLOATS <= number <= (kind.le or math.inf):
-            raise InputError(f"{key} = {number:g} is too large to be exact in that form; write all its digits")
-        return int(number)
-    return value
-
-
-def _describe(kind: inspect.Type) -> str:
-    match kind:
-        case inspect.LiteralType():
-            return "one of " + ", ".join(f'"{choice}"' for choice in kind.values)
-        case inspect.VarTupleType():
-            return f"a list in [brackets], each entry {_describe(kind.item_type)}"
-        case inspect.IntType() | inspect.FloatType():
-            bounds = {"≥": kind.ge, ">": kind.gt, "≤": kind.le, "<": kind.lt}
-            limits = " and ".join(f"{sign} {bound:_}" for sign, bound in bounds.items() if bound is not None)
-            return f"a {'whole ' if isinstance(kind, inspect.IntType) else ''}number {limits}"
-        case inspect.BoolType():
-            return "true or false"
-    return "text in quotes"
-
-
-def _suggestion(prefix: str, name: str, siblings: list[str]) -> str:
-    name = _SYMBOLS.get(name, name)
-    # Where sections share a name, the one at hand wins, and then the first.
-    keys = {key.rpartition(".")[2]: key for key in reversed(_all_keys())} | {key: prefix + key for key in siblings}
-    if name in _all_keys() and "." in name:
-        return "write it as {1} in the section [{0}]".format(*name.split("."))
-    for candidates, cutoff in ((keys, 1.0), (siblings, 0.6), (keys, 0.8)):
-        for close in difflib.get_close_matches(name[:80], candidates, n=1, cutoff=cutoff):
-            above = ", above the first section" if prefix and "." not in keys[close] else ""
-            return f"did you mean {keys[close]}{above}?"
-    return "the keys here are " + ", ".join(siblings)
-
-
-def _all_keys() -> list[str]:
-    root = inspect.type_info(Settings)
-    assert isinstance(root, inspect.StructType)
-    keys = []
-    for section in root.fields:
-        kind = section.type.types[0] if isinstance(section.type, inspect.UnionType) else section.type
-        inner = kind.fields if isinstance(kind, inspect.StructType) else ()
-        keys += [f"{section.name}.{field.name}" for field in inner] or [section.name]
-    return keys
+    return recordable(key, os.path.abspath(folder / os.path.expanduser(name)))

@@ -1,6 +1,8 @@
 """The run file as frozen, typed data. `None` means absent: not applicable, or still to be chosen."""
 
-from typing import Annotated, Any, Literal
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 import tomli_w
@@ -8,17 +10,34 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from mpisync.model.equation import Model
+from mpisync.model.given import Columns, Connections, Given, Named, Values
 
 # The counters of the random numbers and the limbs of the exact sums have room for these.
 MAX_OSCILLATORS = 10**12
 MAX_STEPS = 2**47
 MAX_REPLICAS = 10**8
 MAX_POINTS = 10**5
+MAX_HARMONIC = 9
+MAX_POPULATIONS = 64
+
+# The key that each axis of a scan sets. Any other axis is a key of [parameters].
+SCANNED_KEYS = {
+    "n": "model.n",
+    "inertia": "model.inertia",
+    "temperature": "model.temperature",
+    "sigma": "model.sigma",
+    "coupling": "model.coupling",
+    "friction": "model.friction",
+    "dt": "integrator.dt",
+    "frequency_seed": "frequencies.seed",
+}
+SWEPT = ("sigma", "temperature", "coupling")  # and the keys of [parameters]
 
 NonNegative = Annotated[float, Meta(ge=0)]
 Positive = Annotated[float, Meta(gt=0)]
 Seed = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Count = Annotated[int, Meta(ge=1, le=MAX_OSCILLATORS)]
+Label = int | str
 
 
 class ModelSettings(Struct, frozen=True, kw_only=True):
@@ -27,7 +46,7 @@ class ModelSettings(Struct, frozen=True, kw_only=True):
     temperature: NonNegative | None = None
     sigma: NonNegative | None = None
     units: Literal["reduced", "physical"] = "reduced"
-    coupling: NonNegative | None = None
+    coupling: float | None = None
     friction: NonNegative | None = None
 
     def equation(self) -> Model:
@@ -48,17 +67,22 @@ class FrequencySettings(Struct, frozen=True, kw_only=True):
     file: str | None = None
     column: str | Annotated[int, Meta(ge=1)] | None = None
     standardize: bool | None = None
+    values: Values | None = None
 
 
 class InitialSettings(Struct, frozen=True, kw_only=True):
-    state: Literal["incoherent", "synchronized", "equilibrium"] | None = None
+    state: Literal["incoherent", "synchronized", "equilibrium", "locked"] | None = None
     file: str | None = None
+    theta: Values | None = None
+    velocity: Values | None = None  # absent beside theta: at rest
 
 
 class IntegratorSettings(Struct, frozen=True, kw_only=True):
-    scheme: Literal["symplectic4", "paper", "baoab", "heun"] = "symplectic4"
+    scheme: Literal["symplectic4", "paper", "baoab", "heun", "gjf4", "exponential"] | None = None
     dt: Positive | None = None
     precision: Literal["double", "single"] = "double"
+    tolerance: Annotated[float, Meta(gt=0, lt=1)] | None = None
+    frame: Literal["rotating", "fixed"] | None = None
 
 
 class RunSettings(Struct, frozen=True, kw_only=True):
@@ -71,12 +95,16 @@ class OutputSettings(Struct, frozen=True, kw_only=True):
     every: Positive | None = None
     snapshot_every: Positive | None = None
     checkpoint_seconds: Positive = 600.0
+    final: bool | None = None  # absent: true
+    harmonics: Annotated[int, Meta(ge=1, le=MAX_HARMONIC)] | None = None
+    mean_frequency_from: NonNegative | None = None
+    probes: tuple[Label, ...] | None = None
 
 
 class SweepSettings(Struct, frozen=True, kw_only=True):
-    parameter: Literal["sigma", "temperature", "coupling"] = "sigma"
-    start: NonNegative
-    stop: NonNegative
+    parameter: str = "sigma"
+    start: float
+    stop: float
     points: Annotated[int, Meta(ge=2, le=MAX_POINTS)]
     settle: NonNegative
     measure: Positive
@@ -88,13 +116,68 @@ class ScanSettings(Struct, frozen=True, kw_only=True):
     inertia: tuple[NonNegative, ...] | None = None
     temperature: tuple[NonNegative, ...] | None = None
     sigma: tuple[NonNegative, ...] | None = None
-    coupling: tuple[NonNegative, ...] | None = None
+    coupling: tuple[float, ...] | None = None
     friction: tuple[NonNegative, ...] | None = None
     dt: tuple[Positive, ...] | None = None
     frequency_seed: tuple[Seed, ...] | None = None
+    parameters: Named[tuple[float, ...]] | None = None
 
     def axes(self) -> dict[str, tuple[float, ...]]:
-        return {key: values for key, values in msgspec.structs.asdict(self).items() if values is not None}
+        return _table(self)
+
+
+class InteractionSettings(Struct, frozen=True, kw_only=True):
+    torque: str | None = None
+
+
+class PopulationSettings(Struct, frozen=True, kw_only=True):
+    """What is absent is as in [model] and [interaction]."""
+
+    n: Count
+    torque: str | None = None
+    inertia: NonNegative | None = None
+    friction: NonNegative | None = None
+    temperature: NonNegative | None = None
+    sigma: NonNegative | None = None
+
+
+class OscillatorSettings(Struct, frozen=True, kw_only=True):
+    file: str | None = None
+    columns: Columns | None = None
+
+
+class LatticeSettings(Struct, frozen=True, kw_only=True):
+    shape: tuple[Count, ...]
+    weight: str | None = None
+    radius: Annotated[float, Meta(ge=1)] | None = None
+    periodic: bool = True
+
+
+class NetworkSettings(Struct, frozen=True, kw_only=True):
+    file: str | None = None
+    graph: Connections | None = None
+    directed: bool | None = None
+    normalize: Literal["none", "degree", "mean-degree", "n"] = "none"
+
+
+class Event(Struct, frozen=True, kw_only=True):
+    """A new `weight` for a `line`, new `columns` for a `node`, or new values to `set` for what can be swept."""
+
+    time: NonNegative
+    line: tuple[Label, ...] | None = None
+    weight: float | None = None
+    node: Label | None = None
+    columns: Named[float] | None = None
+    set: Named[float] | None = None
+
+
+class RareSettings(Struct, frozen=True, kw_only=True):
+    target: Annotated[float, Meta(gt=0, lt=1)]
+    trials: Annotated[int, Meta(ge=2, le=MAX_REPLICAS)] = 1000
+
+
+# In a run file the entries of these fields stand among the section's own keys.
+INLINE: dict[type, str] = {ScanSettings: "parameters", Event: "columns"}
 
 
 class Settings(Struct, frozen=True, kw_only=True):
@@ -109,34 +192,121 @@ class Settings(Struct, frozen=True, kw_only=True):
     output: OutputSettings = OutputSettings()
     sweep: SweepSettings | None = None
     scan: ScanSettings | None = None
+    interaction: InteractionSettings | None = None
+    parameters: Named[float] | None = None
+    populations: Named[PopulationSettings] | None = None
+    oscillators: OscillatorSettings | None = None
+    lattice: LatticeSettings | None = None
+    network: NetworkSettings | None = None
+    events: tuple[Event, ...] | None = None
+    rare: RareSettings | None = None
+
+    @property
+    def is_classic(self) -> bool:
+        """Whether the paper's theory describes the run: like rotors, attracted by one mean field."""
+        if self.populations or self.oscillators or self.lattice or self.network or self.events:
+            return False
+        if min(values_taken(self, "coupling"), default=1) < 0:
+            return False
+        if self.interaction is None:
+            return True
+        from mpisync.model.torque import has_default_torque
+
+        return has_default_torque(self)
 
     def to_dict(self) -> dict[str, Any]:
-        return _without_absent(msgspec.to_builtins(self))
+        return _table(self)
 
     def to_toml(self) -> str:
-        return tomli_w.dumps(self.to_dict())
+        return tomli_w.dumps(_written(self.to_dict()))
+
+
+def from_stored(text: str) -> Settings:
+    """The settings that `to_toml` wrote, as they were: no default is filled in and no rule applied."""
+    table = tomllib.loads(text)
+    if "scan" in table:
+        table["scan"] = _gathered(table["scan"], ScanSettings)
+    if "events" in table:
+        table["events"] = [_gathered(event, Event) for event in table["events"]]
+    return msgspec.convert(table, Settings, dec_hook=_decoded)
+
+
+def varied_key(name: str) -> str:
+    """The dotted key that a scan's axis, a sweep's parameter or an event's `set` changes."""
+    return SCANNED_KEYS.get(name, f"parameters.{name}")
+
+
+def values_taken(settings: Settings, name: str) -> tuple[float, ...]:
+    """The values of a key of [model] or [parameters] in the run: a sweep's two ends, a scan's, and events'."""
+    later = tuple(event.set[name] for event in settings.events or () if event.set and name in event.set)
+    if settings.sweep and settings.sweep.parameter == name:
+        return settings.sweep.start, settings.sweep.stop, *later
+    if settings.scan and (scanned := settings.scan.axes().get(name)):
+        return scanned + later
+    given = getattr(settings.model, name) if name in SCANNED_KEYS else (settings.parameters or {}).get(name)
+    return () if given is None else (given, *later)
 
 
 def with_values(settings: Settings, values: dict[str, Any]) -> Settings:
     """A copy in which each dotted key, such as "model.sigma", has a new value. Nothing is validated."""
     for key, value in values.items():
-        section, _, name = key.rpartition(".")
-        change = {section: replace(getattr(settings, section), **{name: value})} if section else {name: value}
-        settings = replace(settings, **change)
+        settings = _replaced(settings, key.split("."), value)
     return settings
+
+
+def without_data(settings: Settings) -> Settings:
+    """Equal settings that are cheap to send: all data given directly are replaced by their stand-ins."""
+    given = {key: value for key, value in dotted(settings).items() if isinstance(value, Given)}
+    return with_values(settings, {key: type(value)(value.n, value.digest) for key, value in given.items()})
 
 
 def dotted(settings: Settings) -> dict[str, Any]:
     """Every key that is present, by its dotted name."""
-    flat: dict[str, Any] = {}
-    for name, value in settings.to_dict().items():
-        flat |= {f"{name}.{key}": inner for key, inner in value.items()} if isinstance(value, dict) else {name: value}
-    return flat
+    return dict(_flattened(settings.to_dict(), ""))
 
 
-def _without_absent(table: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: _without_absent(value) if isinstance(value, dict) else value
-        for key, value in table.items()
-        if value is not None
-    }
+def _replaced(section: Any, path: list[str], value: Any) -> Any:
+    name, *rest = path
+    if isinstance(section, Struct) and type(section) in INLINE and name not in section.__struct_fields__:
+        name, rest = INLINE[type(section)], path
+    if isinstance(section, Struct):
+        if rest:
+            inner = getattr(section, name)
+            if inner is None:
+                inner = get_args(type(section).__annotations__[name])[0]()
+            value = _replaced(inner, rest, value)
+        return replace(section, **{name: value})
+    entries = {**section, name: _replaced(section[name], rest, value) if rest else value}
+    return Named({key: entry for key, entry in entries.items() if entry is not None}) or None
+
+
+def _flattened(table: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in table.items():
+        yield from _flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
+
+
+def _table(section: Struct | Named[Any]) -> dict[str, Any]:
+    table = msgspec.structs.asdict(section) if isinstance(section, Struct) else dict(section)
+    if type(section) in INLINE:
+        table |= table.pop(INLINE[type(section)]) or {}
+    if table.get("events") and isinstance(section, Settings):
+        table["events"] = tuple(map(_table, table["events"]))
+    present = {key: value for key, value in table.items() if value is not None}
+    return {key: _table(value) if isinstance(value, Struct | Named) else value for key, value in present.items()}
+
+
+def _written(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _written(inner) for key, inner in value.items()}
+    return value.written() if isinstance(value, Given) else value
+
+
+def _gathered(table: Mapping[str, Any], section: type[Struct]) -> dict[str, Any]:
+    own = {key: value for key, value in table.items() if key in section.__struct_fields__ and key != INLINE[section]}
+    return own | {INLINE[section]: {key: value for key, value in table.items() if key not in own} or None}
+
+
+def _decoded(kind: Any, value: Any) -> Any:
+    if entry := get_args(kind):
+        return Named((name, msgspec.convert(inner, entry[0])) for name, inner in value.items())
+    return kind.of(value, "stored data")

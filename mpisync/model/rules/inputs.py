@@ -1,0 +1,40 @@
+"""Rules for where the frequencies and the initial state come from."""
+
+from mpisync.errors import InputError, warn
+from mpisync.model.rules.keys import drop, fill, given, refuse
+from mpisync.model.settings import Settings
+
+DRAWN = [f"frequencies.{key}" for key in ("distribution", "sampling", "width", "shared", "seed")]
+
+
+def frequencies(settings: Settings) -> Settings:
+    if settings.frequencies.values is not None:
+        refuse(settings, ["frequencies.file"], "and frequencies.values are both given; keep one")
+    if settings.frequencies.file is None:
+        refuse(settings, ["frequencies.column"], "needs frequencies.file")
+    for source in given(settings, ["frequencies.file", "frequencies.values"]):
+        refuse(settings, ["scan.n", "scan.frequency_seed"], f"cannot be combined with {source}")
+        return fill(drop(settings, DRAWN, f"{source} is given"), {"frequencies.standardize": False})
+    refuse(settings, ["frequencies.standardize"], "needs frequencies.file or frequencies.values")
+    settings = fill(settings, {"frequencies.distribution": "gaussian", "frequencies.sampling": "random"})
+    if settings.frequencies.sampling == "random":
+        settings = fill(settings, {"frequencies.shared": False})
+    else:
+        refuse(settings, ["scan.frequency_seed"], 'needs frequencies.sampling = "random"')
+    if settings.frequencies.distribution == "bimodal":
+        return fill(settings, {"frequencies.width": 0.0})
+    refuse(settings, ["frequencies.width"], 'is only for frequencies.distribution = "bimodal"')
+    return settings
+
+
+def initial(settings: Settings) -> Settings:
+    if settings.initial.file is not None:
+        refuse(settings, ["initial.theta", "initial.velocity"], "and initial.file are both given; keep one")
+    elif settings.initial.velocity is not None and settings.initial.theta is None:
+        raise InputError("initial.velocity needs initial.theta")
+    for source in given(settings, ["initial.file", "initial.theta"]):
+        refuse(settings, ["scan.n"], f"cannot be combined with {source}")
+        return drop(settings, ["initial.state"], f"{source} is given")
+    if settings.initial.state == "equilibrium" and not settings.is_classic:
+        warn('initial.state = "equilibrium" is that of the default torque in the mean field, not of this model')
+    return fill(settings, {"initial.state": "incoherent"})

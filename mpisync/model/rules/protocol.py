@@ -1,0 +1,118 @@
+"""Rules for what happens during a run: scans, sweeps, events, records and the search for rare transitions."""
+
+import math
+
+from mpisync.errors import InputError, warn
+from mpisync.model.conversion import unknown_key
+from mpisync.model.rules.keys import PER_ROTOR, PHYSICAL, by_population, drop, may_have_table, refuse
+from mpisync.model.settings import MAX_POINTS, SWEPT, Event, Settings
+
+_NEVER_NEGATIVE = ("sigma", *PER_ROTOR)
+
+
+def scan(settings: Settings) -> Settings:
+    if settings.scan:
+        axes = settings.scan.axes()
+        if not axes:
+            raise InputError("[scan] is empty; list values, such as inertia = [1, 10, 100], or remove it")
+        for axis, values in axes.items():
+            if not values or len(set(values)) < len(values):
+                raise InputError(f"scan.{axis} must list at least one value, and each only once")
+        if (points := math.prod(map(len, axes.values()))) > MAX_POINTS:
+            raise InputError(f"[scan] has {points:,} combinations; the limit is {MAX_POINTS:,}")
+    return settings
+
+
+def sweep(settings: Settings) -> Settings:
+    if settings.sweep is None:
+        if settings.run.time is None:
+            raise InputError("run.time is missing; give it, or a [sweep]")
+        return settings
+    for end in ("start", "stop"):
+        _check_sign(f"sweep.{end}", settings.sweep.parameter, getattr(settings.sweep, end))
+    refuse(settings, [f"scan.{settings.sweep.parameter}"], "is also sweep.parameter; vary it in one of the two")
+    refuse(settings, ["run.stop_above"], "cannot be combined with [sweep]")
+    return drop(settings, ["run.time"], "the [sweep] sets the length of the run")
+
+
+def events(settings: Settings) -> Settings:
+    for place, event in enumerate(settings.events or (), 1):
+        key = f"events[{place}]"
+        if event.line is None and event.node is None and event.set is None:
+            raise InputError(f"{key} changes nothing; give line and weight, node and a new value, or set")
+        _check_line(settings, event, key)
+        _check_node(settings, event, key)
+        _check_set(settings, event, key)
+        if event.time > _length(settings):
+            warn(f"{key} at time {event.time:g} comes after the end of the run, at {_length(settings):g}")
+    return settings
+
+
+def output(settings: Settings) -> Settings:
+    start, probes = settings.output.mean_frequency_from, settings.output.probes
+    if start is not None and start >= _length(settings):
+        raise InputError(f"output.mean_frequency_from must be before the end of the run, at {_length(settings):g}")
+    if probes is not None and (not probes or len(set(map(str, probes))) < len(probes)):
+        raise InputError("output.probes must list at least one oscillator, and each only once")
+    return settings
+
+
+def rare(settings: Settings) -> Settings:
+    if settings.rare is None:
+        return settings
+    if settings.sweep or settings.events:
+        other = "[sweep]" if settings.sweep else "[[events]]"
+        raise InputError(f"[rare] cannot be combined with {other}: a rate belongs to fixed values. Use [scan]")
+    refuse(settings, ["run.stop_above"], "cannot be combined with [rare], whose target says where to stop")
+    if settings.run.replicas > 1:
+        raise InputError("run.replicas cannot be combined with [rare]; rare.trials sets the effort")
+    if not settings.run.time:
+        raise InputError("[rare] needs run.time > 0, to explore the starting state")
+    baths = zip(by_population(settings, "temperature"), by_population(settings, "friction"), strict=True)
+    if not settings.oscillators and all(0 in temperature + friction for temperature, friction in baths):
+        raise InputError("[rare] needs noise, so temperature and friction must be above 0: without it there is no rate")
+    return settings
+
+
+def _length(settings: Settings) -> float:
+    if stages := settings.sweep:
+        return (stages.settle + stages.measure) * stages.points * (2 if stages.back else 1)
+    return settings.run.time or 0.0
+
+
+def _check_sign(key: str, name: str, value: float) -> None:
+    if name in _NEVER_NEGATIVE and value < 0:
+        raise InputError(f"{key} must be a number ≥ 0 for {name}, not {value:g}")
+
+
+def _check_line(settings: Settings, event: Event, key: str) -> None:
+    if (event.line is None) != (event.weight is None):
+        raise InputError(f"{key} needs both line and weight, such as line = [12, 47] and weight = 0")
+    if event.line is not None and len(event.line) != 2:
+        raise InputError(f"{key}.line must list the two ends, such as [12, 47]")
+    if event.line is not None and settings.network is None:
+        raise InputError(f"{key}.line needs a [network]")
+
+
+def _check_node(settings: Settings, event: Event, key: str) -> None:
+    if event.node is not None and event.columns is None:
+        raise InputError(f"{key}.node needs a new value, such as omega = 1.5")
+    for name, value in (event.columns or {}).items():
+        if event.node is None:
+            raise InputError(f"{key}.{name} needs a node; to change it for all, write set = {{ {name} = {value:g} }}")
+        if name != "omega" and not may_have_table(settings):
+            raise InputError(f"{key}.{name} must be omega or a column of [oscillators]")
+        _check_sign(f"{key}.{name}", name, value)
+
+
+def _check_set(settings: Settings, event: Event, key: str) -> None:
+    for name, value in (event.set or {}).items():
+        if name not in (known := [*SWEPT, *(settings.parameters or ())]):
+            if name in ("n", "dt", "inertia", "friction", "frequency_seed"):
+                raise InputError(f"{key}.set cannot change {name}, only " + ", ".join(known))
+            raise unknown_key(f"{key}.set.", name, known)
+        if name == "coupling" and settings.model.units == "reduced":
+            raise InputError(f"{key}.set.coupling {PHYSICAL}")
+        if settings.sweep and settings.sweep.parameter == name:
+            raise InputError(f"{key}.set.{name} is also sweep.parameter; vary it in one of the two")
+        _check_sign(f"{key}.set.{name}", name, value)
