@@ -5,9 +5,8 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-from mpisync.model.rules import SCANNED_KEYS
 from mpisync.model.schedule import Schedule, make_schedule, whole_interval
-from mpisync.model.settings import Settings, dotted, with_values
+from mpisync.model.settings import Settings, dotted, varied_key, with_values
 from mpisync.model.timestep import choose_dt, frequency_reach
 from mpisync.storage.layout import point_path
 
@@ -69,6 +68,7 @@ def make_plan(settings: Settings, traits: FileTraits | None = None, earlier_step
     """`settings` must have its seed and n. `earlier_steps` holds each point's dt in a run that is being continued."""
     if settings.frequencies.sampling == "random" and settings.frequencies.seed is None:
         settings = with_values(settings, {"frequencies.seed": settings.seed})
+    settings = with_values(settings, {"integrator.scheme": settings.integrator.scheme or "symplectic4"})
     points, traits = [], traits or FileTraits()
     combinations = _combinations(settings)
     for index, values in enumerate(combinations):
@@ -100,7 +100,7 @@ def _combinations(settings: Settings) -> list[dict[str, Any]]:
 
 
 def _point_settings(settings: Settings, values: dict[str, Any]) -> Settings:
-    own = with_values(settings, {SCANNED_KEYS[axis]: value for axis, value in values.items()} | {"scan": None})
+    own = with_values(settings, {varied_key(axis): value for axis, value in values.items()} | {"scan": None})
     seeds = {"seed": _derived_seed(settings.seed, values)}
     if "n" in values and own.frequencies.sampling == "random":  # or a smaller system would be part of a larger one
         seeds["frequencies.seed"] = _derived_seed(own.frequencies.seed, {"n": values["n"]})

@@ -113,7 +113,12 @@ def _lowercase_within(value: Any, key: str) -> Any:
 
 def _place_arrays(table: dict[str, Any]) -> None:
     """Move data that stand in place of a file's name to the key that takes data."""
-    for section, name in {"frequencies": "values", "initial": "theta", "oscillators": "columns", "network": "graph"}.items():
+    for section, name in {
+        "frequencies": "values",
+        "initial": "theta",
+        "oscillators": "columns",
+        "network": "graph",
+    }.items():
         keys = table.get(section)
         if isinstance(keys, dict) and _is_data(keys.get("file")) and keys.get(name) is None:
             keys[name] = keys.pop("file")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpisync.errors import InputError, warn
 from mpisync.model.equation import Model
-from mpisync.model.settings import MAX_STEPS, Settings, with_values
+from mpisync.model.settings import MAX_STEPS, Settings, varied_key, with_values
 
 MAX_FRAMES = 10**10
 
@@ -66,7 +66,7 @@ def sweep_values(settings: Settings) -> tuple[NDArray[np.float64], NDArray[np.in
 def stage_models(settings: Settings) -> tuple[Model, ...]:
     if settings.sweep is None:
         return (settings.model.equation(),)
-    key = f"model.{settings.sweep.parameter}"
+    key = varied_key(settings.sweep.parameter)
     return tuple(with_values(settings, {key: value}).model.equation() for value in sweep_values(settings)[0].tolist())
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.errors import InputError, MpisyncError
-from mpisync.model.settings import Settings
+from mpisync.model.settings import Settings, from_stored
 from mpisync.storage.files import open_hdf5
 from mpisync.storage.layout import FORMAT_VERSION, SERIES, point_path
 
@@ -158,7 +158,7 @@ def identity(file: h5py.File) -> Identity:
 
 
 def stored_settings(group: h5py.Group) -> Settings:
-    return msgspec.convert(tomllib.loads(group.attrs["run_file"]), Settings)
+    return from_stored(group.attrs["run_file"])
 
 
 def _validity_flags(name: str) -> str | None:

@@ -28,7 +28,6 @@ def test_defaults():
         "frequencies.sampling": "random",
         "frequencies.shared": False,
         "initial.state": "incoherent",
-        "integrator.scheme": "symplectic4",
         "integrator.precision": "double",
         "run.replicas": 1,
         "output.checkpoint_seconds": 600,

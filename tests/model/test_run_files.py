@@ -32,7 +32,7 @@ TABLE = tomllib.loads(CLEAN)
 SWEEP = {"start": 0, "stop": 0.3, "points": 31, "settle": 2, "measure": 2}
 
 NON_NEGATIVE = [
-    *(f"model.{name}" for name in ("inertia", "temperature", "sigma", "coupling", "friction")),
+    *(f"model.{name}" for name in ("inertia", "temperature", "sigma", "friction")),
     *("frequencies.width", "run.time", "sweep.start", "sweep.stop", "sweep.settle"),
 ]
 POSITIVE = [
@@ -48,7 +48,7 @@ WHOLE = {
 }
 CHOICES = [
     *("model.units", "frequencies.distribution", "frequencies.sampling", "initial.state"),
-    *("integrator.scheme", "integrator.precision", "sweep.parameter"),
+    *("integrator.scheme", "integrator.precision", "integrator.frame"),
 ]
 SWITCHES = ["frequencies.shared", "frequencies.standardize", "sweep.back"]
 SCANNED = ["n", "inertia", "temperature", "sigma", "coupling", "friction", "dt", "frequency_seed"]
@@ -134,7 +134,7 @@ def test_size_limit(saved):
         ("sigma", "did you mean model.sigma?"),
         ("model.seed", "did you mean seed, above the first section?"),
         ("ouput", "did you mean output?"),
-        ("initial.xyz", "the keys here are state, file"),
+        ("initial.xyz", "the keys here are state, file, theta, velocity"),
     ],
 )
 def test_unknown_key_suggests_the_nearest(key, hint):
@@ -185,9 +185,10 @@ def test_negative_zero_is_zero():
     [
         (CHOICES, ["other", 1, True], 'one of "'),
         (SWITCHES, ["yes", 1], "true or false"),
-        (["frequencies.file", "initial.file"], [1, ["a"]], "text in quotes"),
+        (["frequencies.file", "initial.file"], [1, True], "text in quotes"),
         (["frequencies.column"], [0, 1.5, True], "text in quotes or a whole number ≥ 1"),
-        ([f"scan.{axis}" for axis in SCANNED], [1, "1", [-1], ["1"], [[1]]], "a list in [brackets]"),
+        ([f"scan.{axis}" for axis in SCANNED], [1, "1", ["1"], [[1]]], "a list in [brackets]"),
+        ([f"scan.{axis}" for axis in SCANNED if axis != "coupling"], [[-1]], "a list in [brackets]"),
         ([f"scan.{axis}" for axis in SCANNED], [[1, np.nan]], "finite"),
     ],
 )

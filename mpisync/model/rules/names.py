@@ -31,7 +31,9 @@ def parameters(settings: Settings) -> Settings:
         settings = with_values(settings, {"sweep.parameter": name})
     for name in settings.parameters or ():
         if name.lower() in SCANNED_KEYS:
-            raise InputError(f"parameters.{name} needs another name: it would be taken for {SCANNED_KEYS[name.lower()]}")
+            raise InputError(
+                f"parameters.{name} needs another name: it would be taken for {SCANNED_KEYS[name.lower()]}"
+            )
     return settings
 
 

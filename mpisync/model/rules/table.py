@@ -23,7 +23,9 @@ def with_table(settings: Settings, columns: Mapping[str, NDArray[np.float64]]) -
     for place, event in enumerate(settings.events or (), 1):
         for name in event.columns or ():
             if name != "omega" and name not in columns:
-                raise InputError(f"events[{place}].{name} must be one of the columns: " + ", ".join({"omega": 0, **columns}))
+                raise InputError(
+                    f"events[{place}].{name} must be one of the columns: " + ", ".join({"omega": 0, **columns})
+                )
             if name in ("inertia", "friction") and settings.model.units == "reduced":
                 raise InputError(f"events[{place}].{name} {PHYSICAL}")
     return _without_draw(settings) if "omega" in columns else settings
