@@ -49,7 +49,7 @@ def _convert(value: Any, info: inspect.Type, annotation: Any, key: str) -> Any:
     if isinstance(kind, inspect.StructType):
         return _convert_section(value, kind, key)
     if isinstance(kind, inspect.CustomType):
-        if entry := get_args(kind.cls):
+        if entry := get_args(get_args(annotation)[0]):  # of Named[entry] | None
             return _convert_named(value, entry[0], key)
         assert issubclass(kind.cls, Given)
         return kind.cls.of(value, key)

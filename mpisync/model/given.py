@@ -3,7 +3,6 @@
 import hashlib
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -43,13 +42,18 @@ class Named(Mapping[str, Value]):
         return repr(self._items)
 
 
-@dataclass(frozen=True, repr=False)
 class Given:
     """Data for `n` oscillators, compared by digest. Stored settings hold a stand-in: the same without the data."""
 
-    n: int
-    digest: str
-    held: Any = field(default=None, compare=False)
+    # Not a dataclass, which msgspec would take for a section with keys.
+    def __init__(self, n: int, digest: str, held: Any = None) -> None:
+        self.n, self.digest, self.held = n, digest, held
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and repr(other) == repr(self)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
 
     @property
     def data(self) -> Any:
