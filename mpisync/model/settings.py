@@ -214,6 +214,13 @@ class Settings(Struct, frozen=True, kw_only=True):
 
         return has_default_torque(self)
 
+    @property
+    def duration(self) -> float:
+        """The model time that the run or its sweep asks for."""
+        if stages := self.sweep:
+            return (stages.settle + stages.measure) * stages.points * (2 if stages.back else 1)
+        return self.run.time or 0.0
+
     def to_dict(self) -> dict[str, Any]:
         return _table(self)
 
@@ -243,7 +250,7 @@ def values_taken(settings: Settings, name: str) -> tuple[float, ...]:
         return settings.sweep.start, settings.sweep.stop, *later
     if settings.scan and (scanned := settings.scan.axes().get(name)):
         return scanned + later
-    given = getattr(settings.model, name) if name in SCANNED_KEYS else (settings.parameters or {}).get(name)
+    given = getattr(settings.model, name) if name in SCANNED_KEYS else dict(settings.parameters or {}).get(name)
     return () if given is None else (given, *later)
 
 

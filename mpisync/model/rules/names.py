@@ -2,10 +2,12 @@
 
 import re
 
-from mpisync.errors import InputError
+from mpisync.errors import InputError, warn
 from mpisync.model.conversion import unknown_key
-from mpisync.model.rules.keys import fill
-from mpisync.model.settings import SCANNED_KEYS, SWEPT, Settings, dotted, with_values
+from mpisync.model.nodes import Parameter, walk
+from mpisync.model.rules.keys import PHYSICAL, fill, may_have_table
+from mpisync.model.settings import SCANNED_KEYS, SWEPT, Settings, dotted, values_taken, with_values
+from mpisync.model.torque import is_reserved, torques, weight_tree
 
 
 def parameters(settings: Settings) -> Settings:
@@ -34,8 +36,23 @@ def parameters(settings: Settings) -> Settings:
             raise InputError(
                 f"parameters.{name} needs another name: it would be taken for {SCANNED_KEYS[name.lower()]}"
             )
+        if name == "K":
+            raise InputError(f"parameters.K needs another name: K is model.coupling, which {PHYSICAL}")
+        if is_reserved(name, settings.populations or ()) or (name == "d" and settings.lattice):
+            raise InputError(f"parameters.{name} needs another name: in a formula, {name} has a meaning already")
     return settings
 
 
 def expressions(settings: Settings) -> Settings:
+    """Names that may be columns of a file are checked once it has been read."""
+    given = settings.oscillators.columns if settings.oscillators else None
+    trees = list(torques(settings, given.held if given else None if may_have_table(settings) else ()))
+    if settings.lattice and settings.lattice.weight is not None:
+        trees.append(weight_tree(settings))
+    used = {node.name for node in walk(*trees) if isinstance(node, Parameter)}
+    for name in settings.parameters or ():
+        if name not in used:
+            warn(f"parameters.{name} has no effect: no torque or weight depends on it")
+    if "K" not in used and set(values_taken(settings, "coupling")) - {1}:
+        warn("model.coupling has no effect: no torque depends on K")
     return settings

@@ -43,15 +43,15 @@ def events(settings: Settings) -> Settings:
         _check_line(settings, event, key)
         _check_node(settings, event, key)
         _check_set(settings, event, key)
-        if event.time > _length(settings):
-            warn(f"{key} at time {event.time:g} comes after the end of the run, at {_length(settings):g}")
+        if event.time > settings.duration:
+            warn(f"{key} at time {event.time:g} comes after the end of the run, at {settings.duration:g}")
     return settings
 
 
 def output(settings: Settings) -> Settings:
     start, probes = settings.output.mean_frequency_from, settings.output.probes
-    if start is not None and start >= _length(settings):
-        raise InputError(f"output.mean_frequency_from must be before the end of the run, at {_length(settings):g}")
+    if start is not None and start >= settings.duration:
+        raise InputError(f"output.mean_frequency_from must be before the end of the run, at {settings.duration:g}")
     if probes is not None and (not probes or len(set(map(str, probes))) < len(probes)):
         raise InputError("output.probes must list at least one oscillator, and each only once")
     return settings
@@ -72,12 +72,6 @@ def rare(settings: Settings) -> Settings:
     if not settings.oscillators and all(0 in temperature + friction for temperature, friction in baths):
         raise InputError("[rare] needs noise, so temperature and friction must be above 0: without it there is no rate")
     return settings
-
-
-def _length(settings: Settings) -> float:
-    if stages := settings.sweep:
-        return (stages.settle + stages.measure) * stages.points * (2 if stages.back else 1)
-    return settings.run.time or 0.0
 
 
 def _check_sign(key: str, name: str, value: float) -> None:

@@ -10,6 +10,7 @@ from mpisync.model.rules.inputs import DRAWN
 from mpisync.model.rules.keys import PER_ROTOR, PHYSICAL, by_population, fill, is_varied, refuse
 from mpisync.model.rules.system import refuse_motionless
 from mpisync.model.settings import Settings, values_taken, with_values
+from mpisync.model.torque import torques
 
 
 def with_table(settings: Settings, columns: Mapping[str, NDArray[np.float64]]) -> Settings:
@@ -20,6 +21,7 @@ def with_table(settings: Settings, columns: Mapping[str, NDArray[np.float64]]) -
         elif name != "friction" and not values_taken(settings, name):
             raise InputError(f"model.{name} is missing; give it, or a column {name} in [oscillators]")
     _check_motion(settings, columns)
+    torques(settings, columns)
     for place, event in enumerate(settings.events or (), 1):
         for name in event.columns or ():
             if name != "omega" and name not in columns:

@@ -1,0 +1,17 @@
+"""Formulas from run files, as trees of `model.nodes`. A formula is data: no part of it is ever executed."""
+
+from mpisync.expressions.evaluation import evaluate
+from mpisync.expressions.parser import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, NameRefused, parse
+from mpisync.expressions.series import Expansion, expand, fourier_coefficients
+
+__all__ = [
+    "FUNCTIONS",
+    "MAX_DEPTH",
+    "MAX_LENGTH",
+    "Expansion",
+    "NameRefused",
+    "evaluate",
+    "expand",
+    "fourier_coefficients",
+    "parse",
+]

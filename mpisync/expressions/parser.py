@@ -1,0 +1,174 @@
+"""From text to a tree, by precedence climbing. Every mistake is an InputError with its place marked."""
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpisync.errors import InputError
+from mpisync.expressions.evaluation import UFUNCS
+from mpisync.model.nodes import Node, Number, Operation
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 100
+FUNCTIONS = ("sin", "cos", "exp", "log", "sqrt", "abs", "tanh")
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)|(?P<name>[^\W\d²³][^\W²³]*)|(?P<sign>\*\*|\S)"
+)
+_SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*"}
+_GREEK = {"θ": "theta", "ψ": "psi", "ω": "omega", "σ": "sigma", "π": "pi"}
+_OTHER_NAMES = {"ln": "log", "time": "t", "coupling": "K", "phi": "theta", "fabs": "abs"}
+_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "**": 4}
+_SIGN_BINDING = 3  # -x**2 is -(x**2), as on paper
+_CONTEXT = 45
+
+
+class NameRefused(Exception):
+    """Raised by `other` with the reason why a name cannot be used."""
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+    stop: int
+
+
+class _Part(NamedTuple):
+    tree: Node
+    depth: int = 0
+    constant: float | None = None
+
+
+def parse(text: str, names: Mapping[str, Node], key: str, other: Callable[[str], Node | None] | None = None) -> Node:
+    """`key` names the formula in messages. `other` is asked about each name that is not among `names`."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"{key} has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+    if not text.strip():
+        raise InputError(f"{key} is empty; write a formula, or leave the key out")
+    parser = _Parser(text, names, key, other)
+    whole = parser.expression(0, 0)
+    if parser.ahead.kind != "end":
+        raise parser.unexpected()
+    return whole.tree
+
+
+class _Parser:
+    def __init__(self, text: str, names: Mapping[str, Node], key: str, other: Callable[[str], Node | None] | None):
+        self.text, self.names, self.key, self.other = text, names, key, other
+        found = [_Token(m.lastgroup or "", _SPELLINGS.get(m[0], m[0]), *m.span()) for m in _TOKEN.finditer(text)]
+        self.tokens = [_Token("end", "", found[-1].stop, found[-1].stop + 1), *reversed(found)]
+
+    @property
+    def ahead(self) -> _Token:
+        return self.tokens[-1]
+
+    def expression(self, binding: int, level: int) -> _Part:
+        if level > MAX_DEPTH:
+            raise self.too_deep(self.ahead)
+        left = self.operand(level)
+        while _BINDING.get(self.ahead.text, 0) > binding:
+            sign = self.tokens.pop()
+            right = self.expression(_SIGN_BINDING if sign.text == "**" else _BINDING[sign.text], level + 1)
+            left = self.applied(sign.text, sign, left, right)
+        return left
+
+    def operand(self, level: int) -> _Part:
+        token = self.tokens.pop()
+        if token.kind == "number":
+            if not math.isfinite(value := float(token.text.replace("−", "-"))):
+                raise self.error("this number is too large", token)
+            return _Part(Number(value), 0, value)
+        if token.text in ("+", "-"):
+            signed = self.expression(_SIGN_BINDING, level + 1)
+            return signed if token.text == "+" else self.applied("neg", token, signed)
+        if token.text == "(":
+            return self.bracketed(token, level)
+        if token.text in FUNCTIONS:
+            if self.ahead.text != "(":
+                raise self.error(f"{token.text} needs brackets, as in {token.text}(x) or {token.text}(x)**2", token)
+            return self.applied(token.text, token, self.bracketed(self.tokens.pop(), level))
+        if token.kind == "name":
+            node = self.named(token)
+            return _Part(node, 0, node.value if isinstance(node, Number) else None)
+        if token.kind == "end" or token.text in (*_BINDING, ")"):
+            raise self.error("a number, a name or a bracket is missing here", token)
+        raise self.foreign(token)
+
+    def bracketed(self, opening: _Token, level: int) -> _Part:
+        inner = self.expression(0, level + 1)
+        if self.ahead.kind == "end":
+            raise self.error("this bracket is never closed", opening)
+        if self.ahead.text != ")":
+            raise self.unexpected()
+        self.tokens.pop()
+        return inner
+
+    def named(self, token: _Token) -> Node:
+        name = token.text if token.text in self.names else "".join(_GREEK.get(c, c) for c in token.text)
+        if name in self.names:
+            return self.names[name]
+        if self.ahead.text == "(":
+            hint = _nearest(name, list(FUNCTIONS)) or "the functions are " + ", ".join(FUNCTIONS)
+            raise self.error(f"unknown function {token.text[:64]}; {hint}", token)
+        try:
+            if self.other and (node := self.other(token.text)):
+                return node
+        except NameRefused as reason:
+            raise self.error(str(reason), token) from None
+        hint = _nearest(name, list(self.names))
+        remedy = f"{hint} Otherwise give" if hint else "give"
+        raise self.error(f"unknown name {token.text[:64]}; {remedy} it a value in [parameters]", token)
+
+    def applied(self, operator: Any, token: _Token, *parts: _Part) -> _Part:
+        if (depth := 1 + max(part.depth for part in parts)) > MAX_DEPTH:
+            raise self.too_deep(token)
+        if operator == "/" and parts[1].constant == 0:
+            raise self.error("this divides by zero", token)
+        constant = None
+        if all(part.constant is not None for part in parts):
+            with np.errstate(all="ignore"):
+                constant = float(UFUNCS[operator](*(part.constant for part in parts)))
+            if not math.isfinite(constant):
+                raise self.error(f"this gives {constant}, not a finite number", token)
+        return _Part(Operation(operator, tuple(part.tree for part in parts)), depth, constant)
+
+    def unexpected(self) -> InputError:
+        if self.ahead.text == ")":
+            return self.error("this bracket was never opened", self.ahead)
+        if self.ahead.kind != "sign" or self.ahead.text == "(":
+            return self.error("an operator is missing before this; write products with *", self.ahead)
+        return self.foreign(self.ahead)
+
+    def foreign(self, token: _Token) -> InputError:
+        hints = {
+            ",": "functions take one argument, and decimals are written as 0.5",
+            **dict.fromkeys("[]{}", "use round brackets"),
+            **dict.fromkeys("²³", "write powers as x**2"),
+            "=": "give only the right-hand side",
+            "|": "write abs(x)",
+        }
+        hint = hints.get(token.text, "a formula has numbers, names, + - * / ** and round brackets")
+        return self.error(f"{token.text!r} has no meaning here; {hint}", token)
+
+    def too_deep(self, token: _Token) -> InputError:
+        return self.error(f"too many operations or brackets stand within one another; the limit is {MAX_DEPTH}", token)
+
+    def error(self, message: str, token: _Token) -> InputError:
+        start, width = max(token.start - _CONTEXT, 0), min(token.stop - token.start, _CONTEXT)
+        before, stop = "…" * (start > 0), token.start + width + _CONTEXT
+        shown = "".join(c if c.isprintable() else " " for c in self.text[start:stop]) + "…" * (stop < len(self.text))
+        marks = " " * (len(before) + token.start - start) + "^" * width
+        return InputError(f"{self.key}: {message}\n    {before}{shown}\n    {marks}")
+
+
+def _nearest(name: str, known: list[str]) -> str:
+    lowered = {candidate.lower(): candidate for candidate in reversed(known)}
+    wanted = _OTHER_NAMES.get(name, name)[:64].lower()
+    for close in difflib.get_close_matches(wanted, lowered, n=1):
+        return f"did you mean {lowered[close]}?"
+    return ""

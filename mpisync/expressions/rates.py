@@ -1,0 +1,99 @@
+"""How fast a torque can change, found by trying it on many states."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpisync.expressions.evaluation import evaluate
+from mpisync.model.nodes import LOCAL, Field, Harmonic, Node, Number, Operation, Theta, Time, walk
+
+SAMPLES = 4096
+_SMALLEST_R = 0.1  # a torque that divides by r has no bound; this gives it a usable one
+_NUDGE = 1e-5
+
+Leaves = dict[Node, Any]
+
+
+@dataclass(frozen=True)
+class TorqueRates:
+    """In the run's units. For the default torque they are |K|, |K|, 0 and 1."""
+
+    stiffness: float  # the largest |∂torque/∂θ|
+    strength: float  # the largest |torque|
+    drive: float  # the highest angular frequency of the dependence on t
+    order: int  # the highest harmonic of θ
+
+
+def estimate_rates(
+    trees: Sequence[Node], choices: Mapping[Node, Any], duration: float, local_reach: float = 1.0
+) -> TorqueRates:
+    """`choices` lists the values that each parameter and column takes; `local_reach` is the largest local r."""
+    leaves = _states(trees, choices, duration, local_reach)
+    orders = [node.order for node in walk(*trees) if isinstance(node, Harmonic)]
+    return TorqueRates(
+        stiffness=_rounded(max(_largest(_slope(tree, leaves, Theta())) for tree in trees)),
+        strength=_rounded(max(_largest(evaluate(tree, leaves)) for tree in trees)),
+        drive=_rounded(_drive(trees, leaves)),
+        order=max(orders, default=1),
+    )
+
+
+def _states(trees: Sequence[Node], choices: Mapping[Node, Any], duration: float, local_reach: float) -> Leaves:
+    """A third are synchronised, a third have every r at its largest, and the rest are anything."""
+    random, kind = np.random.default_rng(0), np.arange(SAMPLES) % 3
+    leaves: Leaves = {Theta(): random.uniform(-math.pi, math.pi, SAMPLES), Time(): np.linspace(0, duration, SAMPLES)}
+    common = random.uniform(-math.pi, math.pi, SAMPLES)
+    for node in walk(*trees):
+        if isinstance(node, Field) and node not in leaves:
+            r = np.where(kind < 2, 1, random.uniform(_SMALLEST_R, 1, SAMPLES)) * (local_reach, 1)[node.over != LOCAL]
+            psi = np.where(kind == 0, node.order * common, random.uniform(-math.pi, math.pi, SAMPLES))
+            leaves[Field(node.order, "cos", node.over)] = r * np.cos(psi)
+            leaves[Field(node.order, "sin", node.over)] = r * np.sin(psi)
+        elif not isinstance(node, Operation) and node in choices:
+            values = np.asarray(choices[node], float)
+            extremes = random.choice([values.min(), values.max()], SAMPLES)
+            leaves[node] = np.where(random.random(SAMPLES) < 0.5, extremes, random.choice(values, SAMPLES))
+    return leaves
+
+
+def _drive(trees: Sequence[Node], leaves: Leaves) -> float:
+    """Frequencies add in a product. A switch or a pulse counts as the inverse of its duration."""
+    rates: dict[Node, float] = {Time(): 0.0}
+    for node in walk(*trees):
+        if not isinstance(node, Operation) or not (inner := [rates[part] for part in node.operands if part in rates]):
+            continue
+        own, first = 0.0, node.operands[0]
+        match node:
+            case Operation("*" | "/", _):
+                own = sum(inner)
+            case Operation("**", (_, Number(exponent))):
+                own = abs(exponent) * inner[0]
+            case Operation("sin" | "cos" | "tanh", _):
+                own = _largest(_slope(first, leaves, Time()))
+            case Operation("exp", _):
+                with np.errstate(all="ignore"):
+                    weight = np.exp(np.minimum(evaluate(first, leaves), 0))
+                    bend = _slope(first, leaves | {Time(): leaves[Time()] + 1}, Time()) - _slope(first, leaves, Time())
+                    own = max(_largest(weight * _slope(first, leaves, Time())), math.sqrt(_largest(bend)))
+        rates[node] = max(own, *inner)
+    return max(rates.values())
+
+
+def _slope(tree: Node, leaves: Leaves, variable: Node) -> Any:
+    after, before = (leaves[variable] + nudge for nudge in (_NUDGE, -_NUDGE))
+    with np.errstate(all="ignore"):
+        change = evaluate(tree, leaves | {variable: after}) - evaluate(tree, leaves | {variable: before})
+        return change / (after - before)
+
+
+def _largest(values: Any) -> float:
+    sizes = np.abs(np.atleast_1d(values))
+    return float(sizes[np.isfinite(sizes)].max(initial=0))
+
+
+def _rounded(rate: float) -> float:
+    """So that the last bits of a library's sine cannot change the step."""
+    return float(f"{rate:.3g}")
