@@ -58,7 +58,9 @@ def parse(text: str, names: Mapping[str, Node], key: str, other: Callable[[str],
 
 
 class _Parser:
-    def __init__(self, text: str, names: Mapping[str, Node], key: str, other: Callable[[str], Node | None] | None):
+    def __init__(
+        self, text: str, names: Mapping[str, Node], key: str, other: Callable[[str], Node | None] | None
+    ) -> None:
         self.text, self.names, self.key, self.other = text, names, key, other
         found = [_Token(m.lastgroup or "", _SPELLINGS.get(m[0], m[0]), *m.span()) for m in _TOKEN.finditer(text)]
         self.tokens = [_Token("end", "", found[-1].stop, found[-1].stop + 1), *reversed(found)]

@@ -115,7 +115,7 @@ class _Rewriter:
         if count < 0:
             return _constant(Operation("/", (ONE, algebra.whole_power(self.plain(base), -count))))
         factor = self.series(base, outermost)
-        if not any(m for m, _ in factor) and len(factor) > 1 or list(factor) == [((), ())]:
+        if (not any(m for m, _ in factor) and len(factor) > 1) or list(factor) == [((), ())]:
             return _constant(algebra.whole_power(self.node(factor), count))
         return functools.reduce(lambda a, b: self.product(a, b, outermost), [factor] * count, _constant(ONE))
 

@@ -128,7 +128,7 @@ def _own_field(settings: Settings) -> str:
 
 
 def _expansions(settings: Settings, columns: Iterable[str] | None) -> list[Expansion]:
-    populations = settings.populations or {}
+    populations = dict(settings.populations or {})
     sigmas = [own.sigma for own in populations.values()] or [None]
     known = None if columns is None else tuple(name for name in columns if name not in ("id", "omega"))
     scope = _own_field(settings), tuple(populations), tuple(settings.parameters or ()), known
