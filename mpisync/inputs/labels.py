@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpisync.inputs.files import quoted
 from mpisync.inputs.lines import tidy_spaces
 
 Labels = NDArray[Any]  # int64 or str; `astype(str)` gives the text either way
@@ -15,6 +16,8 @@ Labels = NDArray[Any]  # int64 or str; `astype(str)` gives the text either way
 MAX_LABEL_CHARACTERS = 200
 
 PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
+
+_LABELS_LISTED = 5
 _INTEGER = re.compile(r"[+-]?\d+", re.ASCII)
 # How numpy.savetxt, pandas and spreadsheets write a whole number that was held as a float.
 _WHOLE_FLOAT = re.compile(r"-?(?:(?:0|[1-9]\d{0,14})[.,]0*|\d[.,]\d+[eE]\+\d\d)", re.ASCII)
@@ -56,6 +59,12 @@ def positions(labels: Labels, wanted: Labels) -> NDArray[np.intp]:
     order = np.argsort(labels, kind="stable")
     found = order[np.searchsorted(labels[order], wanted).clip(max=len(labels) - 1)]
     return np.where(labels[found] == wanted, found, -1)
+
+
+def listed(labels: Labels) -> str:
+    """The first few, for a message."""
+    more = len(labels) - _LABELS_LISTED
+    return ", ".join(quoted(str(label)) for label in labels[:_LABELS_LISTED]) + f" and {more:,} more" * (more > 0)
 
 
 def _whole_number(text: str) -> int | None:

@@ -53,7 +53,7 @@ def read_oscillators(path: Path) -> OscillatorTable:
         reasons = "".join(f" {reason}" for reason in list(table.unusable.values())[:1])
         raise InputError(f"{path} has neither a column id nor a column of numbers.{reasons}")
     if table.ids is not None:
-        _refuse_repeated_ids(path, table.ids)
+        refuse_repeated_ids(path, table.ids)
     for name in table.columns:
         for meant in get_close_matches(name.casefold(), set(OWN_VALUES) - set(table.columns), 1, 0.8):
             warn(f"{path}: the column {quoted(name)} is only a name for the torque. If it means {meant}, rename it.")
@@ -152,7 +152,7 @@ def _from_records(path: Path) -> OscillatorTable:
     return OscillatorTable(ids, columns, unusable)
 
 
-def _refuse_repeated_ids(path: Path, ids: Labels) -> None:
+def refuse_repeated_ids(path: Path | str, ids: Labels) -> None:
     order = np.argsort(ids, kind="stable")
     for place in np.flatnonzero(ids[order[1:]] == ids[order[:-1]])[:1]:
         first, second = order[place : place + 2]

@@ -9,7 +9,7 @@ from mpisync.errors import InputError, warn
 from mpisync.inputs.files import quoted
 from mpisync.inputs.labels import Labels
 from mpisync.inputs.links import Links
-from mpisync.networks.graph import Facts, Graph
+from mpisync.networks.graph import Facts, Graph, entry_rows
 
 
 def assemble(name: str, links: Links, labels: Labels, directed: bool | None, normalize: str) -> Graph:
@@ -115,8 +115,3 @@ def _normalize(name: str, weights: csr_array, labels: Labels, normalize: str) ->
         )
     weights.data /= divisor
     return np.broadcast_to(divisor, n)
-
-
-def entry_rows(weights: csr_array) -> NDArray[np.int32]:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(weights.shape[0], dtype=np.int32), np.diff(weights.indptr))

@@ -30,3 +30,8 @@ class Graph:
     @property
     def directed(self) -> bool:
         return bool(self.facts["directed"])
+
+
+def entry_rows(weights: csr_array) -> NDArray[np.int32]:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(weights.shape[0], dtype=np.int32), np.diff(weights.indptr))

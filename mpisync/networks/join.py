@@ -6,11 +6,9 @@ import numpy as np
 
 from mpisync.errors import InputError, warn
 from mpisync.inputs.files import quoted
-from mpisync.inputs.labels import Labels, positions
+from mpisync.inputs.labels import Labels, listed, positions
 from mpisync.inputs.links import Links
 from mpisync.inputs.oscillators import OscillatorTable
-
-_LABELS_LISTED = 5
 
 
 def join(
@@ -29,12 +27,12 @@ def join(
         place = positions(table.ids, links.labels)
         if place.min() < 0:
             raise InputError(
-                f"{name} has nodes that are not in the id column of {table_name}: {_listed(links.labels[place < 0])}. "
-                f"Its ids are {_listed(table.ids)}. Give each node a row, spelled alike in both."
+                f"{name} has nodes that are not in the id column of {table_name}: {listed(links.labels[place < 0])}. "
+                f"Its ids are {listed(table.ids)}. Give each node a row, spelled alike in both."
             )
-        if links.form != "edge list" and links.n < table.n:
+        if links.table is not None and links.n < table.n:
             extra = np.delete(table.ids, place)
-            raise InputError(f"{table_name} has ids that are not nodes of {name}: {_listed(extra)}. Remove their rows.")
+            raise InputError(f"{table_name} has ids that are not nodes of {name}: {listed(extra)}. Remove their rows.")
     if not np.array_equal(place, np.arange(len(place))):
         links = replace(
             links, sources=place.astype(np.int32)[links.sources], targets=place.astype(np.int32)[links.targets]
@@ -82,8 +80,3 @@ def _with_case_values(
 
 def _assuming(links: Links, assumption: str) -> Links:
     return replace(links, assumed=(*links.assumed, assumption))
-
-
-def _listed(labels: Labels) -> str:
-    more = len(labels) - _LABELS_LISTED
-    return ", ".join(quoted(str(label)) for label in labels[:_LABELS_LISTED]) + f" and {more:,} more" * (more > 0)

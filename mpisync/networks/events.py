@@ -1,0 +1,112 @@
+"""Events and probes name nodes by label. Here they become rows, and entries of the matrix."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from mpisync.errors import InputError
+from mpisync.inputs.files import quoted
+from mpisync.inputs.labels import Labels, as_labels, label_text, listed, positions
+from mpisync.model.settings import Label, Settings
+from mpisync.networks.graph import Graph, entry_rows
+
+
+class LineChange(NamedTuple):
+    """`graph.weights.data[entry]`, which stands at [row, column], becomes `weight`."""
+
+    row: int
+    column: int
+    entry: int
+    weight: float  # divided as its row was at the start
+
+
+class NodeChange(NamedTuple):
+    node: int
+    column: str
+    value: float
+
+
+class ResolvedEvent(NamedTuple):
+    time: float
+    lines: tuple[LineChange, ...]
+    nodes: tuple[NodeChange, ...]
+    values: dict[str, float]  # the event's `set`
+
+
+def find_nodes(labels: Labels | None, n: int, wanted: Sequence[Label], key: str | Sequence[str]) -> NDArray[np.intp]:
+    """The row of each label. Without labels the oscillators count from 0. `key` says, for a message, who asks."""
+    texts = np.array([label_text(label) for label in wanted], str)
+    if labels is not None and labels.dtype.kind == "U":
+        found = positions(labels, texts)
+    else:
+        each = [as_labels([text]) for text in texts.tolist()]
+        is_number = np.array([label.dtype.kind == "i" for label in each], bool)
+        found = np.array([label[0] if label.dtype.kind == "i" else 0 for label in each], np.intp)
+        found = np.where(found < n, found, -1) if labels is None else positions(labels, found)
+        found[~is_number] = -1
+    for place in np.flatnonzero(found < 0)[:1]:
+        known = f"They count from 0 to {n - 1:,}" if labels is None else f"The labels are {listed(labels)}"
+        asker = key if isinstance(key, str) else key[place]
+        raise InputError(f"{asker}: no oscillator has the label {quoted(str(texts[place]))}. {known}.")
+    return found
+
+
+def with_event_lines(settings: Settings, graph: Graph) -> Graph:
+    """The graph with an entry of weight 0 for each line that only an event creates."""
+    created: set[tuple[int, int]] = set()
+    for place, pairs in _line_entries(settings, graph).items():
+        event = (settings.events or ())[place]
+        absent = {pair for pair in pairs if _entry(graph.weights, *pair) is None} - created
+        if absent and event.weight == 0:
+            source, target = (quoted(str(label)) for label in event.line or ())
+            line = f"from {source} to {target}" if graph.directed else f"between {source} and {target}"
+            raise InputError(f"events[{place + 1}] trips the line {line}, but the network has no such line.")
+        created |= absent
+    if not created:
+        return graph
+    rows, columns = np.array(sorted(created), np.int32).T
+    old = graph.weights
+    ends = np.concatenate([entry_rows(old), rows]), np.concatenate([old.indices, columns])
+    return replace(graph, weights=csr_array((np.concatenate([old.data, np.zeros(len(rows))]), ends), old.shape))
+
+
+def resolve_events(settings: Settings, labels: Labels | None, n: int, graph: Graph | None) -> tuple[ResolvedEvent, ...]:
+    """In the order of their times, and at equal times in that of the run file."""
+    events = settings.events or ()
+    pairs = _line_entries(settings, graph) if graph else {}
+    named = {place: event.node for place, event in enumerate(events) if event.node is not None}
+    rows = find_nodes(labels, n, list(named.values()), [f"events[{place + 1}].node" for place in named])
+    row_of = dict(zip(named, rows.tolist(), strict=True))
+    resolved = []
+    for place, event in enumerate(events):
+        lines = []
+        for row, column in pairs.get(place, ()):
+            assert graph is not None and event.weight is not None
+            entry = _entry(graph.weights, row, column)
+            assert entry is not None
+            lines.append(LineChange(row, column, entry, event.weight / float(graph.divisors[row])))
+        nodes = [NodeChange(row_of[place], name, value) for name, value in (event.columns or {}).items()]
+        resolved.append(ResolvedEvent(event.time, tuple(lines), tuple(nodes), dict(event.set or {})))
+    return tuple(sorted(resolved, key=lambda event: event.time))
+
+
+def _line_entries(settings: Settings, graph: Graph) -> dict[int, list[tuple[int, int]]]:
+    """The rows and columns that each event on a line changes, by its place in the run file, the earliest first."""
+    events = sorted(enumerate(settings.events or ()), key=lambda numbered: numbered[1].time)
+    lines = {place: event.line for place, event in events if event.line is not None}
+    keys = [f"events[{place + 1}].line" for place in lines for _ in range(2)]
+    ends = find_nodes(graph.labels, graph.n, [label for line in lines.values() for label in line], keys)
+    return {
+        place: [(target, source)] if graph.directed or source == target else [(target, source), (source, target)]
+        for place, (source, target) in zip(lines, ends.reshape(-1, 2).tolist(), strict=True)
+    }
+
+
+def _entry(weights: csr_array, row: int, column: int) -> int | None:
+    start, stop = weights.indptr[row : row + 2]
+    entry = int(start + np.searchsorted(weights.indices[start:stop], column))
+    return entry if entry < stop and weights.indices[entry] == column else None
