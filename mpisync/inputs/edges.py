@@ -11,6 +11,7 @@ from mpisync.inputs.collectors import Collector, LabelCodes, LabelColumn, Number
 from mpisync.inputs.columns import Columns, bare_name
 from mpisync.inputs.files import quoted
 from mpisync.inputs.head import Head
+from mpisync.inputs.labels import look_alike
 from mpisync.inputs.layout import Layout
 from mpisync.inputs.links import Links
 from mpisync.inputs.tables import TextTable
@@ -96,6 +97,8 @@ def _check_labels(columns: Columns, links: Links, header: list[str]) -> None:
     ends = [np.flatnonzero(labels == name) for name in header]
     if all(map(len, ends)) and np.any((links.sources == ends[0][0]) & (links.targets == ends[1][0])):
         raise columns.error("the header stands again among the rows, as where two files were joined. Remove it there.")
+    if pair := look_alike(labels):
+        warn(f"{columns.path}: took {quoted(pair[0])} and {quoted(pair[1])} for two nodes. If they are one, respell it.")
     words = [label for label in labels.tolist() if not label.isdigit()]
     if words and (10 * len(words) <= len(labels) or len(words) == 1) and not all(map(is_number, words)):
         doubtful = [word for word in words if is_meant_as_value(word)] or words

@@ -61,6 +61,16 @@ def positions(labels: Labels, wanted: Labels) -> NDArray[np.intp]:
     return np.where(labels[found] == wanted, found, -1)
 
 
+def look_alike(labels: Labels) -> tuple[str, str] | None:
+    """Two texts that differ only in letter case, width, spaces or a final full stop. Short codes may."""
+    seen: dict[str, str] = {}
+    for label in labels.tolist():
+        folded = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if len(folded) > 2 and seen.setdefault(folded, label) != label:
+            return seen[folded], label
+    return None
+
+
 def listed(labels: Labels) -> str:
     """The first few, for a message."""
     more = len(labels) - _LABELS_LISTED

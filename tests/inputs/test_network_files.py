@@ -1,0 +1,175 @@
+"""Edge lists and matrices, as people and programs save them."""
+
+import io
+import os
+
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from mpisync.errors import InputError, MpisyncWarning
+from mpisync.inputs import links
+from mpisync.inputs.networks import network_from_object, read_network
+
+EDGES = [(1, 2, 1.5), (2, 30, -0.25), (30, 4, 2.0), (4, 1, 1250.5)]
+ROWS = "1,2,1.5\n2,30,-0.25\n30,4,2\n4,1,1250.5\n"
+ASYMMETRIC = np.array([[0, 1.5, 0, 2], [0, 0, 2.25, 0], [1, 0, 0.75, 0.5], [0, 0, -3, 0]])
+
+
+def edges(read):
+    labels = list(range(read.n)) if read.labels is None else read.labels.tolist()
+    return [(labels[a], labels[b], w) for a, b, w in zip(read.sources, read.targets, read.weights, strict=True)]
+
+
+def matrix(read):
+    return sparse.coo_array((read.weights, (read.targets, read.sources)), (read.n, read.n)).toarray()
+
+
+def written(save, value, **options):
+    stream = io.BytesIO()
+    save(stream, value, **options)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        ROWS,
+        "source,target,weight\n" + ROWS,
+        "Lines of the grid\n\nFrom Bus,To Bus,Weight (p.u.)\n" + ROWS + ",,\n",
+        "\ufeffsource;target;weight\r\n1;2;1,5\r\n2;30;-0,25\r\n30;4;2\r\n4;1;1.250,5\r\n",
+        ("source\ttarget\tweight\n" + ROWS.replace(",", "\t")).encode("utf-16"),
+        "".join("\t" + row.replace(",", "\t") + "\n" for row in ROWS.split()),
+        "weight,kind,target,source\n1.5,ac,2,1\n-0.25,dc,30,2\n2,ac,4,30\n1250.5,ac,1,4\n",
+        ",source,target,weight\n" + "".join(f"{index},{row}\n" for index, row in enumerate(ROWS.split())),
+        "".join(f"{a} {b} {{'weight': {w}, 'kind': 'ac'}}\n" for a, b, w in EDGES),
+        written(np.savetxt, EDGES, header="source target weight"),
+        written(np.save, np.array(EDGES)),
+    ],
+    ids=lambda contents: ascii(contents[:20]),
+)
+def test_every_form_of_an_edge_list_gives_the_same_edges(saved, contents):
+    assert edges(read_network(saved(contents))) == EDGES
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        written(np.savetxt, ASYMMETRIC),
+        written(np.savetxt, ASYMMETRIC, delimiter=",", fmt="%g"),
+        written(np.save, ASYMMETRIC),
+        written(np.save, np.asfortranarray(ASYMMETRIC, np.float32)),
+        written(np.savez, ASYMMETRIC),
+        written(scipy.io.mmwrite, ASYMMETRIC),
+        written(scipy.io.mmwrite, sparse.coo_array(ASYMMETRIC)),
+        *(written(sparse.save_npz, sparse.coo_array(ASYMMETRIC).asformat(form)) for form in ("csr", "csc", "coo")),
+        ",a,b,c,d\na,0,1.5,0,2\nb,0,0,2.25,0\nc,1,0,0.75,0.5\nd,0,0,-3,0\n",
+        ",d,b,c,a\nc,0.5,0,0.75,1\na,2,1.5,0,0\nb,0,0,2.25,0\nd,0,0,-3,0\n",
+    ],
+    ids=lambda contents: ascii(contents[:20]),
+)
+def test_no_form_of_a_matrix_is_transposed(saved, contents):
+    np.testing.assert_array_equal(matrix(read_network(saved(contents))), ASYMMETRIC)
+
+
+@pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, sparse.csc_array, sparse.lil_matrix])
+def test_no_matrix_from_python_is_transposed(form):
+    np.testing.assert_array_equal(matrix(network_from_object(form(ASYMMETRIC))), ASYMMETRIC)
+
+
+def test_an_arrow_of_networkx_points_at_the_node_acted_on():
+    networkx = pytest.importorskip("networkx")
+    graph = networkx.MultiDiGraph([("b", "a", {"weight": 2}), ("b", "a")])
+    graph.add_node("alone")
+    read = network_from_object(graph)
+    assert read.labels.tolist() == ["a", "alone", "b"] and read.directed
+    np.testing.assert_array_equal(matrix(read), [[0, 0, 3], [0, 0, 0], [0, 0, 0]])
+
+
+def test_labels_stay_as_they_are_spelled(saved):
+    read = read_network(saved('source,target\n007,7\n"Bad Ems, Ost",NA\nKöln–Süd,7\n'))
+    assert edges(read) == [("007", "7", 1), ("Bad Ems, Ost", "NA", 1), ("Köln–Süd", "7", 1)]
+
+
+@pytest.mark.parametrize(
+    ("contents", "doubt"),
+    [
+        ("source,target\nBonn,Mainz\nBONN,Trier\n", "'BONN' and 'Bonn' for two nodes"),
+        ("source,target\nBonn,Mainz\nTrier,Bonn.\n", "for two nodes"),
+        ("source,target\n1,2\n2,3\n3,1O\n", "took '1O' for a node"),
+        ("source,target,length\n1,2,5\n2,3,7\n", "took 'length' for the weight"),
+        ("source,target,r,x\n1,2,5,1\n2,3,7,1\n", "every weight is 1"),
+        ("0 1\n1 1\n", "could be a matrix or a list"),
+    ],
+)
+def test_a_doubtful_reading_is_announced(saved, contents, doubt):
+    with pytest.warns(MpisyncWarning, match=doubt):
+        read_network(saved(contents))
+
+
+@pytest.mark.parametrize(
+    ("contents", "cause"),
+    [
+        ("", "holds no edges"),
+        ("source,target\n", "a header and no rows"),
+        ("source,target,weight\n1,2,1\n2,3,nan\n", "line 3: 'nan' in column 3 is not a finite"),
+        ("source,target,weight\n1,2,1\n2,,1\n3,4,1\n", "line 3: the label in column 2 is empty"),
+        ("source,target,weight\n1,2,1\n2,3\n3,4,1\n4,5,1\n", "line 3: .* has 2 cells"),
+        ("source,target\n1,2\nsource,target\n2,3\n", "header stands again"),
+        ("0,1,0,1\n1,0,1,0\n0,1,0,1\n", "4 columns and 3 rows"),
+        ('<?xml version="1.0"?>\n<graphml>\n', "NetworkX reads GraphML"),
+        ("%%MatrixMarket matrix coordinate real general\n3 3 2\n1 2 1.5\n", "announces 2 entries but has 1"),
+        ("%%MatrixMarket matrix coordinate real general\n3 3 1\n0 2 1.5\n", "index 0, not one of 1 to 3"),
+        ("%%MatrixMarket matrix coordinate complex general\n3 3 1\n1 2 1 1\n", "not a kind of real"),
+        (written(np.save, np.ones((4, 5))), "square"),
+        (written(np.save, ASYMMETRIC * 1j), "real numbers"),
+        (written(sparse.save_npz, sparse.csr_array(ASYMMETRIC))[:-40], "damaged .npz"),
+    ],
+    ids=lambda value: ascii(value[:20]),
+)
+def test_a_damaged_network_is_refused_with_its_cause(saved, contents, cause):
+    with pytest.raises(InputError, match=cause):
+        read_network(saved(contents))
+
+
+@pytest.mark.parametrize("sizes", ["5 5 2000000000", "2000000000 2000000000 1"])
+def test_a_matrix_past_the_limit_is_refused_from_its_first_lines(saved, sizes):
+    with pytest.raises(InputError, match="more than the limit of 1,000,000,000"):
+        read_network(saved(f"%%MatrixMarket matrix coordinate real general\n{sizes}\n1 2 1\n"))
+
+
+def test_a_list_past_the_limit_is_refused_from_samples(saved):
+    path = saved("1 2\n" * 5000)
+    os.truncate(path, 2**35)  # holes, which could not be read as text
+    with path.open("r+b") as stream:
+        for part in range(16):
+            stream.seek(2**31 * part)
+            stream.write(b"1 2\n" * 5000)
+    with pytest.raises(InputError, match=r"about 8,589,934,592 edges, more than the limit"):
+        read_network(path)
+
+
+def test_a_list_beyond_the_memory_is_refused(saved, monkeypatch):
+    monkeypatch.setattr(links, "node_memory", lambda: ("node1", 10**5))
+    with pytest.raises(InputError, match="of memory on node1"):
+        read_network(saved("1 2\n" * 5000))
+
+
+LABELS = st.one_of(st.integers(-5, 3000), st.integers(0, 10**17), st.from_regex(r"bus[a-zé]{1,3}_\d", fullmatch=True))
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck))
+@given(
+    st.lists(st.tuples(LABELS, LABELS, st.floats(-1e9, 1e9)), min_size=1, max_size=12),
+    st.sampled_from([",", ";", "\t", " ", "|"]),
+    st.sampled_from(["\n", "\r\n"]),
+    st.sampled_from([0, 1100]),  # the first thousand lines are read in another way than the rest
+)
+def test_generated_lists_are_read_exactly(saved, rows, delimiter, ending, padding):
+    rows = [(index, index + 1, 0.5) for index in range(padding)] + rows
+    lines = [("source", "target", "weight"), *((a, b, f"{w:.17e}") for a, b, w in rows)]
+    read = read_network(saved("".join(delimiter.join(map(str, line)) + ending for line in lines)))
+    assert [(str(a), str(b), w) for a, b, w in edges(read)] == [(str(a), str(b), w) for a, b, w in rows]
