@@ -99,15 +99,14 @@ def _check_labels(columns: Columns, links: Links, header: list[str]) -> None:
         raise columns.error("the header stands again among the rows, as where two files were joined. Remove it there.")
     if pair := look_alike(labels):
         warn(f"{columns.path}: took {quoted(pair[0])} and {quoted(pair[1])} for two nodes. If they are one, respell it.")
-    words = [label for label in labels.tolist() if not label.isdigit()]
-    if words and (10 * len(words) <= len(labels) or len(words) == 1) and not all(map(is_number, words)):
-        doubtful = [word for word in words if is_meant_as_value(word)] or words
-        if not any(header) or is_meant_as_value(doubtful[0]):
-            warn(
-                f"{columns.path}: took {quoted(doubtful[0])} for a node, though most labels are whole numbers. "
-                "If it is none, correct its line; otherwise name the columns source and target, and list it in "
-                "[oscillators]."
-            )
+    others = [label for label in labels.tolist() if not label.isdigit()]
+    words = [label for label in others if not is_number(label)] if len(others) <= max(len(labels) // 10, 1) else []
+    # Under a header, a word among numbers is a name unless it looks like a damaged number.
+    for word in ([word for word in words if is_meant_as_value(word)] or ([] if any(header) else words))[:1]:
+        warn(
+            f"{columns.path}: took {quoted(word)} for a node, though most labels are whole numbers. "
+            "If it is none, correct its line."
+        )
     if any(header) or is_number(columns.examples[-1]) or len(links.sources) < 3:
         return
     first = [links.sources[0], links.targets[0]]

@@ -158,7 +158,7 @@ def test_a_list_beyond_the_memory_is_refused(saved, monkeypatch):
         read_network(saved("1 2\n" * 5000))
 
 
-LABELS = st.one_of(st.integers(-5, 3000), st.integers(0, 10**17), st.from_regex(r"bus[a-zé]{1,3}_\d", fullmatch=True))
+LABELS = st.one_of(st.integers(-5, 3000), st.integers(0, 10**17), st.text("abé_7", max_size=3).map("bus{}".format))
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck))
