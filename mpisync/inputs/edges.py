@@ -98,7 +98,9 @@ def _check_labels(columns: Columns, links: Links, header: list[str]) -> None:
     if all(map(len, ends)) and np.any((links.sources == ends[0][0]) & (links.targets == ends[1][0])):
         raise columns.error("the header stands again among the rows, as where two files were joined. Remove it there.")
     if pair := look_alike(labels):
-        warn(f"{columns.path}: took {quoted(pair[0])} and {quoted(pair[1])} for two nodes. If they are one, respell it.")
+        warn(
+            f"{columns.path}: took {quoted(pair[0])} and {quoted(pair[1])} for two nodes. If they are one, respell it."
+        )
     others = [label for label in labels.tolist() if not label.isdigit()]
     words = [label for label in others if not is_number(label)] if len(others) <= max(len(labels) // 10, 1) else []
     # Under a header, a word among numbers is a name unless it looks like a damaged number.

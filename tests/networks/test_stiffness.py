@@ -12,7 +12,9 @@ from mpisync.networks.stiffness import stiffness
 @pytest.mark.parametrize("seed", range(12))
 def test_no_state_is_stiffer_than_the_bound(loaded, seed):
     random = np.random.default_rng(seed)
-    lines = [f"{a},{b},{random.lognormal(0, 2) * random.choice([1, 1, -1])}" for a, b in random.integers(0, 12, (25, 2))]
+    lines = [
+        f"{a},{b},{random.lognormal(0, 2) * random.choice([1, 1, -1])}" for a, b in random.integers(0, 12, (25, 2))
+    ]
     graph = loaded("\n".join(["source,target,weight", *lines]), network={"directed": bool(seed % 2)}).graph
     inertia, friction = random.uniform(0.1, 3, (2, graph.n))
     inertia[::3] = 0
@@ -31,7 +33,9 @@ def test_the_bound_is_reached_by_an_even_ring(loaded):
 
 
 def test_a_line_that_an_event_creates_counts(describe):
-    settings = load_settings(describe("source,target\na,b\nb,c\n", events=[{"time": 1, "line": ["c", "a"], "weight": 50}]))
+    settings = load_settings(
+        describe("source,target\na,b\nb,c\n", events=[{"time": 1, "line": ["c", "a"], "weight": 50}])
+    )
     graph = load_nodes(settings).graph
     (event,) = resolve_events(settings, graph.labels, graph.n, graph)
     assert sorted((line.row, line.column, line.weight) for line in event.lines) == [(0, 2, 50), (2, 0, 50)]
