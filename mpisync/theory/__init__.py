@@ -1,6 +1,7 @@
 """The model at N = ∞, in reduced units. Serial: it imports neither MPI nor the simulator.
 
-A `distribution` is "gaussian", "lorentzian", "uniform", "bimodal", `Bimodal(width)` or an array of frequencies.
+A `distribution` is "gaussian", "lorentzian", "uniform", "bimodal", `Bimodal(width)`, an array of frequencies, or
+`smooth(array)`.
 """
 
 from mpisync.theory.arguments import TheoryError
@@ -18,6 +19,7 @@ from mpisync.theory.limits import (
     noiseless_sigma,
     sakaguchi_sigma,
 )
+from mpisync.theory.smoothing import Smoothed, smooth
 from mpisync.theory.stability.incoherent import (
     dispersion,
     incoherent_density,
@@ -25,18 +27,22 @@ from mpisync.theory.stability.incoherent import (
     nyquist_loop,
     sigma_inc,
     unstable_root_count,
+    unstable_windows,
 )
 from mpisync.theory.stationary.branch import Branch
 from mpisync.theory.stationary.noiseless import noiseless_branches
 from mpisync.theory.stationary.phase_profiles import Profiles, profiles
 from mpisync.theory.stationary.synchronized import sigma_coh, stationary_r, synchronized_branch
+from mpisync.theory.uncertainty import Estimate, with_uncertainty
 
 __all__ = [
     "Bimodal",
     "Branch",
+    "Estimate",
     "Evolution",
     "PhaseDiagram",
     "Profiles",
+    "Smoothed",
     "TheoryError",
     "bmf_density",
     "bmf_free_energy",
@@ -57,7 +63,10 @@ __all__ = [
     "sakaguchi_sigma",
     "sigma_coh",
     "sigma_inc",
+    "smooth",
     "stationary_r",
     "synchronized_branch",
     "unstable_root_count",
+    "unstable_windows",
+    "with_uncertainty",
 ]

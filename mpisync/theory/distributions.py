@@ -4,11 +4,12 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import wofz
+from scipy.special import erf, ndtr, wofz
 
 from mpisync.errors import InputError
 from mpisync.theory.arguments import LARGEST, Array, finite, single
@@ -31,6 +32,14 @@ class Bimodal:
 DistributionLike: TypeAlias = "str | Bimodal | ArrayLike | Distribution"
 
 
+class Cells(NamedTuple):
+    """A distribution as a fine histogram. A cell of no width is a sharp frequency."""
+
+    centres: Array
+    widths: Array
+    weights: Array
+
+
 class Distribution(ABC):
     symmetric = True  # about zero
     unimodal = True  # and symmetric: then at most one root is unstable, and it is real
@@ -40,6 +49,18 @@ class Distribution(ABC):
     @abstractmethod
     def span(self, tail: float) -> tuple[float, float]:
         """An interval that holds every feature of g but for a weight `tail`."""
+
+    def clusters(self, tail: float) -> list[tuple[float, float]]:
+        """The same in several intervals, if there are wide gaps."""
+        return [self.span(tail)]
+
+    @abstractmethod
+    def concentration(self, lengths: Array) -> Array:
+        """An upper bound on the weight within any interval of each length."""
+
+    @cached_property
+    @abstractmethod
+    def cells(self) -> Cells: ...
 
     @abstractmethod
     def characteristic(self, x: Array) -> Array:
@@ -67,6 +88,17 @@ class Continuous(Distribution):
         nodes, weights = panel_rule(np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])]), 8)
         return nodes, 2 * weights * self.density(nodes)
 
+    def concentration(self, lengths: Array) -> Array:
+        return np.minimum(self.density(np.zeros(1)) * lengths, 1.0)
+
+    @cached_property
+    def cells(self) -> Cells:
+        coarse = self.panel_edges()
+        edges = np.interp(np.arange(128 * (len(coarse) - 1) + 1) / 128, np.arange(len(coarse)), coarse)
+        nodes, weights = panel_rule(edges, 2)
+        centres, shares = (edges[1:] + edges[:-1]) / 2, (weights * self.density(nodes)).reshape(-1, 2).sum(axis=1)
+        return Cells(np.append(-centres, centres), np.tile(np.diff(edges), 2), np.tile(shares, 2))
+
 
 @dataclass(frozen=True)
 class Peaks(Continuous):
@@ -82,6 +114,18 @@ class Peaks(Continuous):
     def span(self, tail: float) -> tuple[float, float]:
         reach = self.offset + GAUSSIAN_REACH * self.width
         return -reach, reach
+
+    @property
+    def apart(self) -> bool:
+        return self.offset > 2 * GAUSSIAN_REACH * self.width
+
+    def clusters(self, tail: float) -> list[tuple[float, float]]:
+        inner, outer = self.offset - GAUSSIAN_REACH * self.width, self.span(tail)[1]
+        return [(-outer, -inner), (inner, outer)] if self.apart else [(-outer, outer)]
+
+    def concentration(self, lengths: Array) -> Array:
+        nearer = erf(lengths / (2 * math.sqrt(2) * self.width))
+        return (nearer + np.minimum(nearer, ndtr((lengths / 2 - self.offset) / self.width))) / 2
 
     def density(self, omega: Array) -> Array:
         left, right = (np.exp(-(((omega + shift) / self.width) ** 2) / 2) for shift in (self.offset, -self.offset))
@@ -142,20 +186,15 @@ class Uniform(Continuous):
         return np.linspace(0, UNIFORM_EDGE, 5)
 
 
-class Discrete(Distribution):
-    """Each of the given frequencies carries an equal share of infinitely many rotors."""
+class Listed(Distribution):
+    """Ascending `points` with their `weights`, made from a user's list."""
 
-    def __init__(self, frequencies: Array) -> None:
-        ordered = np.sort(frequencies)
-        # A common shift only turns the frame. The median is the centre of any symmetric set, and ignores outliers.
-        self.centre = float(np.median(ordered))
-        ordered = ordered - self.centre
-        self.symmetric = bool(np.abs(ordered + ordered[::-1]).max() <= 1e-7 * np.abs(ordered).max())
-        self.unimodal = False
-        self.points, counts = np.unique(ordered, return_counts=True)
-        self.weights = counts / counts.sum()
+    unimodal = False
+    atoms: tuple[Array, Array]  # the frequencies that a finite share of the rotors has, and those shares
+
+    def __init__(self, points: Array, weights: Array, centre: float, digest: bytes) -> None:
+        self.points, self.weights, self.centre, self._digest = points, weights, centre, digest
         self._cumulative = np.cumsum(self.weights)
-        self._digest = hashlib.sha256(ordered.tobytes() + repr(self.centre).encode()).digest()
         self._condensed: dict[tuple[int, int], tuple[Array, Array]] = {}
         self._folded: dict[int, tuple[Array, Array]] = {}
 
@@ -163,7 +202,7 @@ class Discrete(Distribution):
         return hash(self._digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Discrete) and self._digest == other._digest
+        return isinstance(other, Listed) and self._digest == other._digest
 
     def span(self, tail: float) -> tuple[float, float]:
         ends = np.searchsorted(self._cumulative, [tail / 2, 1 - tail / 2]).clip(max=len(self.points) - 1)
@@ -189,6 +228,36 @@ class Discrete(Distribution):
             logarithms, weights = condense(np.log(sizes[moving]), shares[moving], 2.0**exponent, 12)
             self._folded[exponent] = np.append(sizes[~moving], np.exp(logarithms)), np.append(shares[~moving], weights)
         return self._folded[exponent]
+
+
+class Discrete(Listed):
+    """Each of the given frequencies carries an equal share of infinitely many rotors."""
+
+    def __init__(self, frequencies: Array) -> None:
+        ordered = np.sort(frequencies)
+        # A common shift only turns the frame. The median is the centre of any symmetric set, and ignores outliers.
+        centre = float(np.median(ordered))
+        ordered = ordered - centre
+        self.symmetric = bool(np.abs(ordered + ordered[::-1]).max() <= 1e-7 * np.abs(ordered).max())
+        points, self.counts = np.unique(ordered, return_counts=True)
+        digest = hashlib.sha256(ordered.tobytes() + repr(centre).encode()).digest()
+        super().__init__(points, self.counts / len(ordered), centre, digest)
+        self.atoms = self.points, self.weights
+
+    def concentration(self, lengths: Array) -> Array:
+        shares, shortest = self._tightest
+        return shares[np.searchsorted(shortest, lengths, side="right")]
+
+    @cached_property
+    def _tightest(self) -> tuple[Array, Array]:
+        """Shares of the rotors, and the shortest interval that holds more than each."""
+        ordered = np.repeat(self.points, self.counts)
+        sizes = np.unique(np.rint(np.geomspace(self.counts.max(), len(ordered), 60)).astype(int))
+        return sizes / len(ordered), np.array([(ordered[size:] - ordered[:-size]).min() for size in sizes[:-1]])
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self.points, np.zeros(len(self.points)), self.weights)
 
 
 NAMED: dict[str, Distribution] = {

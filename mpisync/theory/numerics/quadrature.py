@@ -12,6 +12,13 @@ def legendre_rule(order: int) -> tuple[Array, Array]:
     return np.polynomial.legendre.leggauss(order)
 
 
+@cache
+def hermite_rule(order: int) -> tuple[Array, Array]:
+    """Nodes and weights that average over the standard normal distribution."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(order)
+    return nodes, weights / weights.sum()
+
+
 def panel_rule(edges: Array, order: int) -> tuple[Array, Array]:
     """Gauss–Legendre nodes and weights on each interval between the ascending `edges`."""
     nodes, weights = legendre_rule(order)

@@ -1,7 +1,5 @@
 """The incoherent state and its linear stability, in reduced units."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,9 +14,10 @@ from mpisync.theory.arguments import (
     single,
     unwrap,
 )
-from mpisync.theory.distributions import Discrete, Distribution, DistributionLike, resolve
-from mpisync.theory.stability import roots
+from mpisync.theory.distributions import Distribution, DistributionLike, resolve
+from mpisync.theory.stability import roots, windows
 from mpisync.theory.stability.response import Response
+from mpisync.theory.uncertainty import warn_if_grainy, with_grain_check
 
 
 def incoherent_density(
@@ -88,12 +87,14 @@ def unstable_root_count(
     inertia: ArrayLike, temperature: ArrayLike, sigma: ArrayLike, distribution: DistributionLike = "gaussian"
 ) -> Values:
     """The number of roots of F with Re λ > 0, from the winding of the Nyquist loop."""
-    g = resolve(distribution)
 
-    def count(m: float, t: float, s: float) -> int:
-        return roots.imaginary_axis(Response(m, t, s, g)).roots_to_the_right
+    def counts(g: Distribution) -> Values:
+        def count(m: float, t: float, s: float) -> int:
+            return roots.imaginary_axis(Response(m, t, s, g)).roots_to_the_right
 
-    return elementwise(count, int, inertia=inertia, temperature=temperature, sigma=sigma)
+        return elementwise(count, int, inertia=inertia, temperature=temperature, sigma=sigma)
+
+    return with_grain_check("the number of unstable roots", counts, distribution)
 
 
 def leading_root(
@@ -103,30 +104,48 @@ def leading_root(
 
     The growing mean field turns at the angular velocity −Im λ. Of a conjugate pair, the one with Im λ > 0 is given.
     """
-    g = resolve(distribution)
 
-    def root(m: float, t: float, s: float) -> complex:
-        response = Response(m, t, s, g)
-        return roots.rightmost_root(response) - 1j * response.drift * g.centre
+    def leading(g: Distribution) -> Values:
+        def root(m: float, t: float, s: float) -> complex:
+            response = Response(m, t, s, g)
+            return roots.rightmost_root(response) - 1j * response.drift * g.centre
 
-    return elementwise(root, complex, inertia=inertia, temperature=temperature, sigma=sigma)
+        return elementwise(root, complex, inertia=inertia, temperature=temperature, sigma=sigma)
+
+    def rate_if_growing(g: Distribution) -> Values:
+        """A smooth density may have no leading root once it is stable."""
+
+        def rate(m: float, t: float, s: float) -> float:
+            response = Response(m, t, s, g)
+            return roots.rightmost_root(response).real if roots.imaginary_axis(response).roots_to_the_right else 0.0
+
+        return elementwise(rate, inertia=inertia, temperature=temperature, sigma=sigma)
+
+    found = leading(g := resolve(distribution))
+    growth = np.maximum(np.real(found), 0.0)
+    warn_if_grainy("the rate of growth", growth, rate_if_growing, distribution, g, relative=0.1, absolute=0.002)
+    return found
 
 
 def sigma_inc(inertia: ArrayLike, temperature: ArrayLike, distribution: DistributionLike = "gaussian") -> Values:
-    """The σ above which the incoherent state is stable.
+    """The σ above which the incoherent state is stable. It may also be so in gaps below: see `unstable_windows`.
 
     It is 0 for T ≥ 1/2. It is infinite when a share of the rotors greater than 2T has one and the same frequency,
     because that group synchronizes by itself however far away the others are.
     """
-    g = resolve(distribution)
-    return elementwise(lambda m, t: incoherent_threshold(m, t, g), inertia=inertia, temperature=temperature)
+
+    def thresholds(g: Distribution) -> Values:
+        return elementwise(lambda m, t: windows.threshold(m, t, g), inertia=inertia, temperature=temperature)
+
+    return with_grain_check("σ_inc", thresholds, distribution)
 
 
-def incoherent_threshold(inertia: float, temperature: float, g: Distribution) -> float:
-    if temperature >= 0.5:
-        return 0.0
-    if isinstance(g, Discrete) and g.weights.max() > 2 * temperature:
-        return math.inf
-    low, high = g.span(min(temperature, 0.3)) if isinstance(g, Discrete) else (0.0, 2 * max(g.grain, 1.0))
-    guess = Response(inertia, temperature, 1 / ((high - low) * math.sqrt(1 + inertia)), g)
-    return roots.static_threshold(guess) if g.unimodal else roots.oscillatory_threshold(guess)
+def unstable_windows(
+    inertia: float, temperature: float, distribution: DistributionLike = "gaussian"
+) -> list[tuple[float, float]]:
+    """Every range (low, high) of σ in which the incoherent state is unstable, ascending. The last ends at σ_inc."""
+    m, t, g = single("inertia", inertia), single("temperature", temperature), resolve(distribution)
+    found = windows.windows(m, t, g)
+    if found:
+        warn_if_grainy("σ_inc", found[-1][1], lambda density: windows.threshold(m, t, density), distribution, g)
+    return found

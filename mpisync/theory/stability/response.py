@@ -7,13 +7,14 @@ G is the response of one rotor. At m = 0, k(t) = e^{−Tt} and every √m above 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpisync.theory.arguments import Array, TheoryError
-from mpisync.theory.distributions import IDENTICAL, Continuous, Discrete, Distribution, Lorentzian, Peaks
-from mpisync.theory.numerics.quadrature import panel_rule
+from mpisync.theory.distributions import IDENTICAL, Continuous, Distribution, Listed, Lorentzian, Peaks
+from mpisync.theory.numerics.quadrature import hermite_rule, panel_rule
+from mpisync.theory.smoothing import Smoothed
 
 SERIES_LIMIT = 2.0  # the paper's series loses a factor e^{2mT} to cancellation; the integral is long when mT is small
 NEGLIGIBLE = 42.0  # e^{−42} is below rounding error
@@ -102,13 +103,18 @@ class Response:
         if not flat.size:
             return flat.reshape(np.shape(lam))
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # F has poles, and is infinite there
-            if isinstance(g, Discrete):
+            if isinstance(g, Smoothed) and self._by_kernels(float(flat.real.min()), g):
+                blocks = np.array_split(flat, min(len(flat), 1 + len(flat) * g.kernels // BLOCK))
+                value = np.concatenate([self._series(block, g) for block in blocks])
+            elif isinstance(g, Listed):
                 value = self._sum_over_rotors(flat, g)
             elif isinstance(g, Lorentzian):
                 value = rotor_response(self.inertia, self.temperature, flat + self.drift)
             elif self.inertia * self.temperature <= SERIES_LIMIT:
                 assert isinstance(g, Continuous)
                 value = self._series(flat, g)
+            elif isinstance(g, Peaks) and g.apart:
+                value = sum(self._one_peak(flat + sign * 1j * self.drift * g.offset, g.width) for sign in (1, -1)) / 2
             else:
                 value = self._integral(flat)
         return value.reshape(np.shape(lam)) - 1
@@ -116,12 +122,34 @@ class Response:
     def terms(self, real_part: float) -> int:
         """How many rotors' responses make up one value of F."""
         g = self.distribution
-        return len(self._rotors(real_part, g)[0]) if isinstance(g, Discrete) else 1
+        if isinstance(g, Smoothed) and self._by_kernels(real_part, g):
+            return g.kernels
+        return len(self._rotors(real_part, g)[0]) if isinstance(g, Listed) else 1
 
-    def _rotors(self, real_part: float, g: Discrete) -> tuple[Array, Array]:
-        return g.condensed(self.feature_width(real_part) / self.drift if self.drift else 1.0)
+    def _resonance(self, real_part: float) -> float:
+        """The range of ω over which one rotor's response changes."""
+        return replace(self, sigma=0.0).feature_width(real_part) / self.drift if self.drift else 1.0
 
-    def _sum_over_rotors(self, lam: Array, g: Discrete) -> Array:
+    def _by_kernels(self, real_part: float, g: Smoothed) -> bool:
+        """Whether resonances are too sharp for a sum over points, so that each kernel is integrated exactly."""
+        if g.resolves(self._resonance(real_part)):
+            return False
+        return self.inertia * self.temperature <= SERIES_LIMIT
+
+    def _rotors(self, real_part: float, g: Listed) -> tuple[Array, Array]:
+        width = self._resonance(real_part)
+        return g.refined(width) if isinstance(g, Smoothed) and not g.resolves(width) else g.condensed(width)
+
+    def _one_peak(self, lam: Array, width: float) -> Array:
+        """Far from a narrow peak the integral would oscillate, but a few rotors stand for the whole peak."""
+        far = np.abs(lam.imag) > 12 * self.drift * width + 2 + 5 * math.sqrt(self.temperature)
+        value, (nodes, weights) = np.empty_like(lam), hermite_rule(20)
+        shifted = lam[far, None] + 1j * self.drift * width * nodes
+        value[far] = rotor_response(self.inertia, self.temperature, shifted) @ weights
+        value[~far] = replace(self, distribution=Peaks(0.0, width))._integral(lam[~far])
+        return value
+
+    def _sum_over_rotors(self, lam: Array, g: Listed) -> Array:
         points, weights = self._rotors(float(lam.real.min()), g)
         shifts = 1j * self.drift * points
         blocks = np.array_split(lam, min(len(lam), 1 + len(lam) * len(points) // BLOCK))
@@ -129,7 +157,7 @@ class Response:
             [rotor_response(self.inertia, self.temperature, block[:, None] + shifts) @ weights for block in blocks]
         )
 
-    def _series(self, lam: Array, g: Continuous) -> Array:
+    def _series(self, lam: Array, g: Continuous | Smoothed) -> Array:
         """The paper's series, with the factor 1/T cancelled so that it holds at T = 0."""
         if self.inertia == 0:
             return g.stieltjes(lam + self.temperature, self.sigma) / 2

@@ -1,4 +1,4 @@
-"""Counting and finding the zeros of F(λ), and the σ at which the last of them becomes stable."""
+"""Counting and finding the zeros of F(λ), and the σ at which one of them is marginal."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mpisync.theory.arguments import Array, TheoryError
-from mpisync.theory.distributions import Discrete, Lorentzian
+from mpisync.theory.distributions import Discrete, Listed, Lorentzian
 from mpisync.theory.stability.response import Response, rotor_response
 
 MARGIN = 1e-10  # a root counts as unstable when its real part exceeds this, in units of the rate scale
@@ -28,7 +28,12 @@ class Line:
     def roots_to_the_right(self) -> int:
         # Beyond both ends F stays in the left half-plane, so closing the loop through −1 adds no turn.
         loop = np.concatenate([[-1], self.values, [-1]])
-        return -round(float(np.angle(loop[1:] * loop[:-1].conj()).sum()) / (2 * math.pi))
+        turns = -float(np.angle(loop[1:] * loop[:-1].conj()).sum()) / (2 * math.pi)
+        if not turns > -0.5:
+            raise TheoryError(
+                f"the roots of F cannot be counted along Re λ = {self.real_part:.3g}; try a nearby σ or T"
+            )
+        return round(turns)
 
     def closest_approaches(self, count: int) -> Array:
         size = np.abs(self.values)
@@ -43,25 +48,27 @@ def at(response: Response, lam: complex) -> complex:
 def starting_grid(response: Response, real_part: float, reach: float, fineness: float) -> Array:
     """Even across the frequencies, then widening until a single rotor's response has fallen below 1/2."""
     tail = 0.0
-    if real_part + response.diffusion > 0 and isinstance(response.distribution, Discrete) and reach == 1:
+    if real_part + response.diffusion > 0 and isinstance(response.distribution, Listed) and reach == 1:
         strongest = rotor_response(response.inertia, response.temperature, np.array([real_part + 0j]))
         tail = min(0.5 / abs(strongest[0]), 0.5)  # so few rotors cannot bring F to zero, wherever they are
-    low, high = response.distribution.span(tail)
+    clusters = response.distribution.clusters(tail)
     step = response.feature_width(real_part) / fineness
     extent = reach * (2 * response.rate_scale + 2 * abs(real_part) + 2 * response.feature_width(0.0))
     growth = 0.25 / fineness
     wing = step / growth * np.expm1(growth * np.arange(1, 2 + math.log1p(extent * growth / step) / growth))
-    g, even = response.distribution, response.drift * (high - low) / step
+    g, even = response.distribution, response.drift * sum(high - low for low, high in clusters) / step
     separate = 2 * len(wing) * len(g.points) if isinstance(g, Discrete) else math.inf
     if min(even, separate) > MOST_POINTS or min(even, separate) * response.terms(real_part) > MOST_TERMS:
         raise TheoryError(
             f"F(λ) has too many sharp features to follow at T = {response.temperature:g}, σ = {response.sigma:g}; "
-            "use a higher temperature or a smooth distribution"
+            "use a higher temperature, or smooth the frequencies (--smooth, theory.smooth)"
         )
     if isinstance(g, Discrete) and separate < even:  # a few sharp resonances, each with wings of its own
         return np.unique(-response.drift * g.points[:, None] + np.concatenate([-wing, [0], wing]))
-    core = np.linspace(-response.drift * high, -response.drift * low, 1 + math.ceil(even))
-    return np.concatenate([core[0] - wing[::-1], core, core[-1] + wing])
+    pieces = []
+    for low, high in response.drift * np.array(clusters):
+        pieces += [-high - wing, np.linspace(-high, -low, 1 + math.ceil((high - low) / step)), wing - low]
+    return np.unique(np.concatenate(pieces))
 
 
 def follow_line(response: Response, real_part: float, reach: float = 1.0, fineness: float = 2.0) -> Line:
@@ -73,11 +80,11 @@ def follow_line(response: Response, real_part: float, reach: float = 1.0, finene
             (np.abs(np.diff(values)) > size / fineness) & (np.diff(mu) > 1e-14 * (response.rate_scale + np.abs(mu[1:])))
         )
         if not coarse.size:
-            break
+            return Line(real_part, mu, values)
         middle = (mu[coarse] + mu[coarse + 1]) / 2
         mu = np.insert(mu, coarse + 1, middle)
         values = np.insert(values, coarse + 1, response(real_part + 1j * middle))
-    return Line(real_part, mu, values)
+    raise TheoryError(f"F(λ) could not be followed along Re λ = {real_part:.3g}; try a nearby σ or T")
 
 
 def imaginary_axis(response: Response) -> Line:
@@ -102,7 +109,10 @@ def polish(response: Response, start: complex, leftmost: float) -> complex | Non
 
 
 def real_root(function: Callable[[float], float], low: float, high: float) -> float:
-    return float(brentq(function, low, high, xtol=1e-16 * high, rtol=1e-14, maxiter=300))
+    root, report = brentq(function, low, high, xtol=1e-16 * high, rtol=1e-14, maxiter=300, full_output=True, disp=False)
+    if not report.converged:
+        raise TheoryError(f"the search for a root between {low:g} and {high:g} did not converge; try nearby parameters")
+    return float(root)
 
 
 def rightmost_root(response: Response) -> complex:
@@ -167,52 +177,18 @@ def static_threshold(response: Response) -> float:
     return real_root(excess, low, high)
 
 
-def oscillatory_threshold(response: Response) -> float:
-    """The largest σ with an unstable root, wherever on the imaginary axis that root crosses."""
-
-    def axis(sigma: float) -> Line:
-        return imaginary_axis(replace(response, sigma=sigma))
-
-    # Once the whole loop lies in the left half-plane, spreading the frequencies further only shrinks it.
-    stable = response.sigma
-    for _ in range(10):
-        line = axis(stable)
-        if line.values.real.max() < 0:
-            break
-        stable *= 2
-    if line.roots_to_the_right:
-        raise TheoryError(f"the incoherent state is still unstable at σ = {stable / 2:g}; use a higher temperature")
-    unstable = stable
-    while not axis(unstable).roots_to_the_right:
-        stable, unstable = unstable, unstable * (0.93 if unstable > response.sigma / 20 else 0.5)
-        if unstable < 1e-9 * response.sigma:
-            return 0.0
-    while stable - unstable > 1e-13 * stable:
-        middle = (stable + unstable) / 2
-        line = axis(middle)
-        stable, unstable = (stable, middle) if line.roots_to_the_right else (middle, unstable)
-        if stable - unstable < 0.01 * stable:
-            for start in line.closest_approaches(2):
-                sigma = marginal_sigma(replace(response, sigma=middle), start.imag)
-                if unstable * (1 - 1e-7) <= sigma <= stable * (1 + 1e-7) and (
-                    not axis(sigma * (1 + 1e-8)).roots_to_the_right
-                ):
-                    return sigma
-    return stable
-
-
 def marginal_sigma(response: Response, mu: float) -> float:
-    """Newton's method for F(iμ) = 0 in the two unknowns σ and μ; NaN if it fails."""
+    """Newton's method for F(iμ) = 0 in the two unknowns σ and μ; NaN if it fails. Like the resonances, μ scales with σ."""
     sigma, width = response.sigma, response.feature_width(0.0)
     for _ in range(12):
         value, moved = replace(response, sigma=sigma)(1j * np.array([mu, mu + 1e-6 * width]))
         by_mu = (moved - value) / 1e-6
-        by_sigma = (at(replace(response, sigma=sigma * (1 + 1e-7)), 1j * mu) - value) / 1e-7
+        by_sigma = (at(replace(response, sigma=sigma * (1 + 1e-7)), 1j * mu * (1 + 1e-7)) - value) / 1e-7
         jacobian = [[by_sigma.real, by_mu.real], [by_sigma.imag, by_mu.imag]]
         step = np.linalg.lstsq(jacobian, [-value.real, -value.imag], rcond=1e-9)[0]
         if abs(step[0]) > 0.1 or abs(step[1]) > 3:
             break
-        sigma, mu = sigma * (1 + step[0]), mu + width * step[1]
+        sigma, mu = sigma * (1 + step[0]), mu * (1 + step[0]) + width * step[1]
         if abs(step[0]) < 1e-11 and abs(value) < 1e-9:
             return float(sigma)
     return math.nan

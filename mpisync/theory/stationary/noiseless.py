@@ -10,8 +10,8 @@ from scipy.interpolate import make_interp_spline
 
 from mpisync.theory.arguments import Array, TheoryError, single
 from mpisync.theory.distributions import Discrete, Distribution, DistributionLike
-from mpisync.theory.stability.incoherent import incoherent_threshold
 from mpisync.theory.stability.roots import real_root
+from mpisync.theory.stability.windows import threshold
 from mpisync.theory.stationary.branch import Branch, symmetric
 from mpisync.theory.stationary.pendulum import homoclinic_torque, running_cosine
 
@@ -96,7 +96,7 @@ def trace(inertia: float, g: Distribution, rotors: list[Rotors], all_lock: bool)
     r = np.array([*(each.r for each in rotors), 1.0])
     sigma = np.array([*(each.sigma(g, all_lock) for each in rotors), 0.0])
     if g.unimodal:
-        r, sigma = np.append(0.0, r), np.append(incoherent_threshold(inertia, 0.0, g), sigma)
+        r, sigma = np.append(0.0, r), np.append(threshold(inertia, 0.0, g), sigma)
     if g.unimodal and last_maximum(sigma) < 2:  # a continuous transition
         r_coh, sigma_coh, error = 0.0, float(sigma[0]), float(abs(sigma[1] - sigma[0]))
     else:

@@ -1,0 +1,183 @@
+"""A list of frequencies read as a sample: the density that it was drawn from, estimated with Gaussian kernels."""
+
+import hashlib
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermeval
+from scipy.ndimage import median_filter
+from scipy.special import ndtr, wofz
+
+from mpisync.errors import InputError
+from mpisync.theory.arguments import Array, TheoryError, single
+from mpisync.theory.distributions import GAUSSIAN_REACH, Cells, Discrete, DistributionLike, Listed, resolve
+
+FEWEST_VALUES = 11  # fewer distinct ones are no sample of a density
+CELLS_PER_KERNEL = 8
+MOST_POINTS = 200_000
+MOST_BINS = 1e12  # beyond this a bin's number loses its fraction
+
+
+def smooth(frequencies: DistributionLike, bandwidth: float | None = None) -> "Smoothed":
+    """The density behind a list of frequencies, with the list's mean and variance. It serves as any `distribution`.
+
+    `bandwidth` is the standard deviation of the kernel, by default chosen from the list. A value that is repeated
+    far more often than its neighbours stays sharp, and so does a list of up to ten distinct values.
+    """
+    exact = resolve(frequencies)
+    if not isinstance(exact, Discrete):
+        raise InputError("only a list of frequencies can be smoothed")
+    sharp = sharp_values(exact)
+    if bandwidth is None:
+        return Smoothed(exact, sharp, 0.0 if sharp.all() else plug_in(exact.points[~sharp], exact.counts[~sharp]))
+    if (bandwidth := single("the bandwidth", bandwidth)) * MOST_BINS <= np.ptp(exact.points) or not bandwidth:
+        raise InputError(f"a bandwidth of {bandwidth:g} is too small to smooth anything; give the list itself")
+    return Smoothed(exact, sharp, 0.0 if sharp.all() else bandwidth)
+
+
+def sharp_values(g: Discrete) -> Array:
+    if len(g.points) < FEWEST_VALUES:
+        return np.ones(len(g.points), bool)
+    # Comparing with the neighbours tells a real group from values that were merely rounded alike.
+    sharp = (g.weights >= 0.02) & (g.counts >= 10) & (g.counts >= 4 * median_filter(g.counts, 5, mode="mirror"))
+    return np.asarray(sharp | (np.count_nonzero(~sharp) < 2))
+
+
+class Smoothed(Listed):
+    """A kernel estimate of the density behind a list, of standard deviation `bandwidth`. `smooth` makes one."""
+
+    def __init__(self, exact: Discrete, sharp: Array, bandwidth: float, weights: Array | None = None) -> None:
+        self.exact, self.bandwidth, self._sharp = exact, bandwidth, sharp
+        self.symmetric = exact.symmetric and weights is None
+        weights = exact.weights if weights is None else weights
+        self.atoms = exact.points[sharp], weights[sharp]
+        # Sharing each value between two points of a lattice adds a sixth of its squared spacing to the variance.
+        self._spacing = bandwidth * math.sqrt(6 / 7)
+        self._lattice, self._shares = np.zeros(0, int), np.zeros(0)
+        if weights[~sharp].any():
+            drawn_in = keep_variance(exact.points[~sharp], weights[~sharp], bandwidth)
+            self._lattice, self._shares = linear_bins(drawn_in / self._spacing, weights[~sharp])
+        self.grain = 0.0 if sharp.any() else self._spacing
+        self._cell_centres, self._cell_weights = self._sampled(CELLS_PER_KERNEL)
+        points, shares = np.append(self._cell_centres, self.atoms[0]), np.append(self._cell_weights, self.atoms[1])
+        order = np.argsort(points)
+        identity = hashlib.sha256(points.tobytes() + shares.tobytes() + repr(exact.centre).encode()).digest()
+        super().__init__(points[order], shares[order], exact.centre, identity)
+
+    def __repr__(self) -> str:
+        return f"<{self.exact.counts.sum()} frequencies smoothed with a bandwidth of {self.bandwidth:.3g}>"
+
+    def resamples(self, count: int) -> Iterator["Smoothed"]:
+        """The same estimate from lists drawn out of this one, with a fixed seed."""
+        random, size = np.random.default_rng(0), int(self.exact.counts.sum())
+        for _ in range(count):
+            yield Smoothed(self.exact, self._sharp, self.bandwidth, random.multinomial(size, self.exact.weights) / size)
+
+    def widened(self, factor: float) -> "Smoothed":
+        return Smoothed(self.exact, self._sharp, factor * self.bandwidth)
+
+    @property
+    def kernels(self) -> int:
+        return len(self._lattice) + len(self.atoms[0])
+
+    def resolves(self, width: float) -> bool:
+        """Whether `points` and `weights` stand for the density in functions that vary over `width`."""
+        return width >= 0.6 * self._spacing
+
+    def refined(self, width: float) -> tuple[Array, Array]:
+        """Points and weights that do so for a smaller `width`."""
+        fineness = math.ceil(CELLS_PER_KERNEL * 0.6 * self._spacing / width)
+        if fineness * self.kernels > MOST_POINTS:
+            raise TheoryError(
+                "one rotor's resonance is too sharp beside the spread of the frequencies; use a smaller σ"
+            )
+        points, weights = self._sampled(fineness)
+        return np.append(points, self.atoms[0]), np.append(weights, self.atoms[1])
+
+    def stieltjes(self, b: Array, c: float) -> Array:
+        """∫ g dω / (b + icω) for c > 0 and Re b > 0."""
+        total: Array = 1 / (b[..., None] + 1j * c * self.atoms[0]) @ self.atoms[1]
+        if not self._shares.size:
+            return total
+        scale = c * self._spacing * math.sqrt(2)
+        kernels = wofz(1j * b[..., None] / scale - self._lattice / math.sqrt(2))
+        return total + kernels @ self._shares * (math.sqrt(math.pi) / scale)
+
+    def concentration(self, lengths: Array) -> Array:
+        points, weights = self.atoms
+        gaps = points[:, None] - points
+        sharp = (((gaps >= 0) & (gaps <= lengths[:, None, None])) @ weights).max(axis=1, initial=0.0)
+        highest = self._cell_weights.max() * CELLS_PER_KERNEL / self._spacing if self._shares.size else 0.0
+        return np.minimum(sharp + 1.01 * highest * lengths, 1.0)
+
+    @cached_property
+    def cells(self) -> Cells:
+        widths = np.full(len(self._cell_centres), self._spacing / CELLS_PER_KERNEL)
+        return Cells(
+            np.append(self._cell_centres, self.atoms[0]),
+            np.append(widths, 0 * self.atoms[0]),
+            np.append(self._cell_weights, self.atoms[1]),
+        )
+
+    def _sampled(self, fineness: int) -> tuple[Array, Array]:
+        """The smooth part at evenly spaced points, `fineness` of them to a kernel's width, leaving out its gaps."""
+        reach = math.ceil(GAUSSIAN_REACH * fineness)
+        offsets = np.arange(-reach, reach + 1)
+        kernel = np.exp(-((offsets / fineness) ** 2) / 2)
+        places, group = np.unique((fineness * self._lattice[:, None] + offsets).ravel(), return_inverse=True)
+        weights = np.bincount(group, np.outer(self._shares, kernel / kernel.sum()).ravel())
+        return places * self._spacing / fineness, weights
+
+
+def moments(points: Array, weights: Array) -> tuple[float, float]:
+    mean = float(np.average(points, weights=weights))
+    return mean, float(np.average((points - mean) ** 2, weights=weights))
+
+
+def keep_variance(points: Array, weights: Array, bandwidth: float) -> Array:
+    """Drawn towards their mean by what the kernel will spread them, which removes the bias for a Gaussian."""
+    mean, variance = moments(points, weights)
+    return mean + (points - mean) * math.sqrt(1 - bandwidth**2 / variance if variance > bandwidth**2 else 0.0)
+
+
+def linear_bins(positions: Array, weights: Array) -> tuple[Array, Array]:
+    """The whole numbers next to the positions, and the weight that falls to each."""
+    below = np.floor(positions)
+    bins, group = np.unique(np.append(below, below + 1).astype(np.int64), return_inverse=True)
+    shares = np.bincount(group, np.append(weights * (below + 1 - positions), weights * (positions - below)))
+    return bins[shares > 0], shares[shares > 0]
+
+
+def plug_in(points: Array, counts: Array) -> float:
+    """The bandwidth of least mean squared error, by Sheather and Jones's plug-in rule.
+
+    The Gaussian that starts the rule is narrowed until it agrees with the outcome, so that separate peaks stay narrow.
+    """
+    n, weights = int(counts.sum()), counts / counts.sum()
+    quartiles = np.interp([ndtr(-1), ndtr(1)], np.cumsum(weights), points)
+    # Values that were rounded alike would otherwise draw the bandwidth to zero.
+    least = max(float(np.median(np.diff(points))), float(np.ptp(points)) * 100 / MOST_BINS)
+    scale = max(min(math.sqrt(moments(points, weights)[1]), float(quartiles[1] - quartiles[0]) / 2), least)
+    for _ in range(30):
+        roughness = 105 / (32 * math.sqrt(math.pi))  # ∫ (g⁗)² of a Gaussian, in units of its scale
+        for order, at_zero in ((6, 15), (4, 3)):
+            pilot = (2 * at_zero / (math.sqrt(2 * math.pi) * roughness * n)) ** (1 / (order + 3))
+            roughness = squared_derivative(points / (scale * pilot), weights, order) / pilot ** (order + 1)
+        bandwidth = scale * (2 * math.sqrt(math.pi) * roughness * n) ** -0.2
+        previous, scale = scale, bandwidth / (4 / (3 * n)) ** 0.2
+        if scale > 0.9 * previous or bandwidth < least:
+            break
+    return max(float(bandwidth), least)
+
+
+def squared_derivative(positions: Array, weights: Array, order: int) -> float:
+    """The integral of the square of the density's derivative of half that order, with a kernel of unit width."""
+    fineness, reach = 6, 48
+    bins, shares = linear_bins(fineness * positions, weights)
+    closed_up = np.append(0, np.cumsum(np.minimum(np.diff(bins), reach + 1)))  # outliers would need a vast array
+    histogram = np.bincount(closed_up, shares)
+    x = np.arange(-reach, reach + 1) / fineness
+    kernel = hermeval(x, [0] * order + [1]) * np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+    return abs(float(histogram @ np.convolve(histogram, kernel)[reach:-reach]))
