@@ -32,7 +32,13 @@ from mpisync.theory.stability.incoherent import (
 from mpisync.theory.stationary.branch import Branch
 from mpisync.theory.stationary.noiseless import noiseless_branches
 from mpisync.theory.stationary.phase_profiles import Profiles, profiles
-from mpisync.theory.stationary.synchronized import sigma_coh, stationary_r, synchronized_branch
+from mpisync.theory.stationary.synchronized import (
+    StationaryState,
+    sigma_coh,
+    stationary_r,
+    stationary_state,
+    synchronized_branch,
+)
 from mpisync.theory.uncertainty import Estimate, with_uncertainty
 
 __all__ = [
@@ -43,6 +49,7 @@ __all__ = [
     "PhaseDiagram",
     "Profiles",
     "Smoothed",
+    "StationaryState",
     "TheoryError",
     "bmf_density",
     "bmf_free_energy",
@@ -65,6 +72,7 @@ __all__ = [
     "sigma_inc",
     "smooth",
     "stationary_r",
+    "stationary_state",
     "synchronized_branch",
     "unstable_root_count",
     "unstable_windows",

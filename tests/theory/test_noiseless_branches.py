@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from mpisync import theory
-from mpisync.theory.stationary.pendulum import homoclinic_torque, running_cosine
+from mpisync.theory.stationary.pendulum import homoclinic_torque, running_phasor
 
 
 def follow(torque, damping, speed, time):
@@ -27,7 +27,7 @@ def running_mean(torque, damping):
 
 @pytest.mark.parametrize(("torque", "damping"), [(0.3, 0.2), (0.7, 0.5), (1.05, 2.0), (3.0, 0.7)])
 def test_running_orbit_agrees_with_integration_in_time(torque, damping):
-    found = running_cosine(np.array([torque]), np.array([damping]), 800)
+    found = running_phasor(np.array([torque]), np.array([damping]), 800).real
     assert found == pytest.approx(running_mean(torque, damping), abs=1e-5)
 
 

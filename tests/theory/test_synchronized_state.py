@@ -103,7 +103,7 @@ def test_a_large_central_group_never_desynchronizes():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((20, 0.25, [-1, 0, 3]), "only for symmetric.*use evolve"),
+        ((20, 0.1, [-1, 0, 3]), "33% of the rotors share.*use stationary_state"),
         ((20, 0), "use noiseless_branches"),
         ((20, 0.5), "no synchronized state"),
         ((20, 0.5 - 1e-12), "too close to 1/2"),

@@ -178,7 +178,7 @@ def static_threshold(response: Response) -> float:
 
 
 def marginal_sigma(response: Response, mu: float) -> float:
-    """Newton's method for F(iμ) = 0 in the two unknowns σ and μ; NaN if it fails. Like the resonances, μ scales with σ."""
+    """Newton's method for F(iμ) = 0 in the two unknowns σ and μ; NaN if it fails. μ scales with σ."""
     sigma, width = response.sigma, response.feature_width(0.0)
     for _ in range(12):
         value, moved = replace(response, sigma=sigma)(1j * np.array([mu, mu + 1e-6 * width]))

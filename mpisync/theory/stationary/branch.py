@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from mpisync.theory.arguments import Array, TheoryError
-from mpisync.theory.distributions import Distribution, DistributionLike, resolve
+import numpy as np
+
+from mpisync.theory.arguments import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,6 +13,7 @@ class Branch:
 
     `stable` marks the part on which r falls with σ, where a slow change of r dies out; oscillations are
     not tested. (`sigma_coh`, `r_coh`) is the point of largest σ, and `error` the estimated error of `sigma_coh`.
+    `speed` is dψ/dt.
     """
 
     sigma: Array = field(repr=False)
@@ -20,17 +22,10 @@ class Branch:
     sigma_coh: float
     r_coh: float
     error: float
+    speed: Array = field(repr=False, default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        for array in (self.sigma, self.r, self.stable):
+        if not self.speed.size:
+            object.__setattr__(self, "speed", np.zeros(len(self.r)))
+        for array in (self.sigma, self.r, self.stable, self.speed):
             array.setflags(write=False)  # branches are cached
-
-
-def symmetric(distribution: DistributionLike) -> Distribution:
-    g = resolve(distribution)
-    if not g.symmetric:
-        raise TheoryError(
-            "the synchronized state is computed only for symmetric distributions, and these frequencies are not "
-            "symmetric about their median; use evolve, which takes any frequencies, or a simulation"
-        )
-    return g

@@ -17,7 +17,14 @@ from mpisync.theory.limits import equilibrium_r
 from mpisync.theory.numerics import chebyshev
 from mpisync.theory.stability.roots import real_root
 from mpisync.theory.stationary.branch import Branch
-from mpisync.theory.stationary.torque_table import TorqueAxis, TorqueTable, not_converged, tolerance, torque_table
+from mpisync.theory.stationary.torque_table import (
+    TorqueAxis,
+    TorqueTable,
+    bend_in_r,
+    not_converged,
+    tolerance,
+    torque_table,
+)
 
 WORST_ERROR = 1e-4  # of σ_coh, relative
 FIRST_R_DEGREE, HIGHEST_R_DEGREE = 8, 128
@@ -121,19 +128,21 @@ class Consistency:
         return float(error * 0.002 * sigma / abs(below - above))
 
 
+class SeveralBranches(TheoryError):
+    """Single states can still be found."""
+
+
 def several_branches() -> TheoryError:
-    return TheoryError(
+    return SeveralBranches(
         "with these frequencies one r is self-consistent at several σ, or at every large σ, so there is no single "
-        "synchronized branch; use evolve or a simulation"
+        "synchronized branch; use stationary_state at single values of σ, evolve or a simulation"
     )
 
 
 @lru_cache(maxsize=256)
 def consistency(inertia: float, temperature: float, g: Distribution, reach: float = 1.005) -> Consistency:
     """For 0 < T < 1/2 and a symmetric g, and for r up to `reach` times its equilibrium value."""
-    # Φ bends where the well is as deep as T, or sooner at weak friction, where rotors are trapped before they diffuse.
-    trapping = 1.4 * (temperature**2 / inertia) ** (1 / 3) if inertia else math.inf
-    r_axis = Axis(knee=min(2 * temperature, trapping), top=reach * equilibrium_r(temperature), power=2)  # even in r
+    r_axis = Axis(knee=bend_in_r(inertia, temperature), top=reach * equilibrium_r(temperature), power=2)  # even in r
 
     def table(position: float) -> TorqueTable:
         return torque_table(inertia, temperature, float(r_axis.value(np.array([position]))[0]))

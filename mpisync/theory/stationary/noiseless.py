@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,14 +10,16 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from mpisync.theory.arguments import Array, TheoryError, single
-from mpisync.theory.distributions import Discrete, Distribution, DistributionLike
+from mpisync.theory.distributions import Discrete, Distribution, DistributionLike, resolve
+from mpisync.theory.smoothing import Smoothed
 from mpisync.theory.stability.roots import real_root
-from mpisync.theory.stability.windows import threshold
-from mpisync.theory.stationary.branch import Branch, symmetric
-from mpisync.theory.stationary.pendulum import homoclinic_torque, running_cosine
+from mpisync.theory.stability.windows import heaviest_share, threshold
+from mpisync.theory.stationary.branch import Branch
+from mpisync.theory.stationary.noiseless_field import EXCESSES, NoiselessField, overdamped_field
+from mpisync.theory.stationary.pendulum import homoclinic_torque, running_phasor
 
 LARGEST_INERTIA = 1e6
-CURVE_POINTS = 100
+CURVE_POINTS, ROTATING_POINTS = 100, 48
 STEPS = 800  # in one turn of a running rotor
 EXCESS = np.linspace(math.log(1e-5), math.log(100), 41)  # running orbits are tabulated at b/b_homoclinic − 1 = e^this
 GRADED = 3.0 ** np.arange(-14, 8)  # distances from a singular torque at which the quadrature starts a new panel
@@ -29,15 +32,20 @@ class NoiselessBranches(NamedTuple):
 
 def noiseless_branches(inertia: float, distribution: DistributionLike = "gaussian") -> NoiselessBranches:
     """The two extreme self-consistent curves r(σ) at T = 0. At m = 0 both are Kuramoto's."""
-    m, g = single("inertia", inertia), symmetric(distribution)
+    m, g = single("inertia", inertia), resolve(distribution)
     if m > LARGEST_INERTIA:
         raise TheoryError(f"the noiseless branches are available for m ≤ {LARGEST_INERTIA:g}, not {m:g}")
-    if isinstance(g, Discrete) and len(g.points) != 2:
+    if isinstance(g, Smoothed) and g.bandwidth:
+        return rotating_branches(m, g)
+    if isinstance(g, Smoothed):
+        g = g.exact
+    if isinstance(g, Discrete) and not (len(g.points) == 2 and g.symmetric):
         raise TheoryError(
             "at T = 0 each listed frequency locks at its own σ, which breaks the branches into pieces; "
-            "use a built-in distribution, or T > 0"
+            "use a built-in distribution, a smoothed list (--smooth, theory.smooth), or T > 0"
         )
-    return both_branches(m, g)
+    drift = g.centre * (math.sqrt(m) or 1.0)
+    return NoiselessBranches(*(replace(each, speed=drift * each.sigma) for each in both_branches(m, g)))
 
 
 @lru_cache(maxsize=64)
@@ -55,7 +63,7 @@ class Rotors(NamedTuple):
     r: float
     damping: float
     homoclinic: float
-    running: Callable[[Array], Array]  # ⟨cos θ⟩ against log(b/homoclinic − 1)
+    running: Callable[[Array], Array]  # ⟨e^{iθ}⟩ against log(b/homoclinic − 1)
 
     def mean_cosine(self, g: Distribution, sigma: float, all_lock: bool) -> float:
         edge, homoclinic = 1.0 if all_lock else self.homoclinic, self.homoclinic
@@ -65,8 +73,18 @@ class Rotors(NamedTuple):
         b = sigma * omega / self.r
         excess = np.log(np.maximum(b / homoclinic - 1, math.exp(EXCESS[0])))
         far = -0.5 / (self.damping**2 + (b / self.damping) ** 2)  # the linear response of a fast rotor
-        running = np.where(excess < EXCESS[-1], self.running(np.minimum(excess, EXCESS[-1])), far)
+        running = np.where(excess < EXCESS[-1], self.running(np.minimum(excess, EXCESS[-1])).real, far)
         return float(weights @ np.where(b <= edge, np.sqrt(np.maximum(1 - b**2, 0)), running))
+
+    def field(self, all_lock: bool) -> NoiselessField:
+        if math.isinf(self.damping):
+            return overdamped_field(self.r)
+        edge = 1.0 if all_lock else self.homoclinic
+        b = edge * (1 + EXCESSES)
+        excess, speed = np.log(np.maximum(b / self.homoclinic - 1, math.exp(EXCESS[0]))), b / self.damping
+        far = -0.5 / (speed * (speed + 1j * self.damping))
+        running = np.where(excess < EXCESS[-1], self.running(np.minimum(excess, EXCESS[-1])), far)
+        return NoiselessField(self.r, edge, running)
 
     def sigma(self, g: Distribution, all_lock: bool) -> float:
         """The σ at which this r is self-consistent, or NaN."""
@@ -88,8 +106,8 @@ def rotors_in(inertia: float, r: Array, steps: int) -> list[Rotors]:
         return [Rotors(field, math.inf, 1.0, np.zeros_like) for field in r.tolist()]
     damping = 1 / np.sqrt(inertia * r)
     homoclinic = homoclinic_torque(damping, steps)
-    cosines = running_cosine(homoclinic[:, None] * (1 + np.exp(EXCESS)), damping[:, None], steps)
-    return [Rotors(r[i], damping[i], homoclinic[i], make_interp_spline(EXCESS, cosines[i], 5)) for i in range(len(r))]
+    phasors = running_phasor(homoclinic[:, None] * (1 + np.exp(EXCESS)), damping[:, None], steps)
+    return [Rotors(r[i], damping[i], homoclinic[i], make_interp_spline(EXCESS, phasors[i], 5)) for i in range(len(r))]
 
 
 def trace(inertia: float, g: Distribution, rotors: list[Rotors], all_lock: bool) -> Branch:
@@ -124,6 +142,30 @@ def turning_point(
     coarse = rotors_in(inertia, near_r, STEPS // 2)[peak + (peak < len(near_r) - 1)].sigma(g, all_lock)
     error = np.nanmax(np.abs(np.append(near_sigma[max(peak - 1, 0) : peak + 2], coarse) - sigma_coh))
     return r_coh, sigma_coh, float(error)
+
+
+@lru_cache(maxsize=4)
+def coarse_rotors(inertia: float) -> list[Rotors]:
+    return rotors_in(inertia, np.sin(np.linspace(0, math.pi / 2, ROTATING_POINTS + 2)[1:-1]), STEPS)
+
+
+@lru_cache(maxsize=64)
+def rotating_branches(inertia: float, g: Smoothed) -> NoiselessBranches:
+    """On fewer points, since a density from a sample is far less certain than the gaps between them make it."""
+
+    def branch(all_lock: bool) -> Branch:
+        # Up to its own share, a group of equal frequencies holds a field at any σ.
+        rotors = [each for each in coarse_rotors(inertia) if each.r > 1.05 * heaviest_share(g)]
+        sigma, torque = np.array([*(each.field(all_lock).widest(g) for each in rotors), (0.0, 0.0)]).T
+        r, peak = np.array([*(each.r for each in rotors), 1.0]), int(sigma.argmax())
+        stable, speed = np.append(np.diff(sigma) < 0, True), (math.sqrt(inertia) or 1.0) * (sigma * g.centre + torque)
+        if heaviest_share(g):
+            return Branch(sigma, r, stable, math.inf, heaviest_share(g), 0.0, speed)
+        error = float(sigma[peak] - sigma[max(peak - 1, 0) : peak + 2].min())
+        return Branch(sigma, r, stable, float(sigma[peak]), float(r[peak]), error, speed)
+
+    can_lock = branch(True)
+    return NoiselessBranches(can_lock, branch(False) if inertia else can_lock)
 
 
 def last_maximum(sigma: Array) -> int:

@@ -4,6 +4,7 @@ It can rest if b ≤ 1, and can run if b exceeds the homoclinic torque. A runnin
 time, dE/dθ = b − sin θ − βv with E = v²/2, once round from the saddle. All arguments broadcast.
 """
 
+import cmath
 import math
 
 import numpy as np
@@ -14,14 +15,14 @@ CROWDING = 16.0  # the steps shrink to e^{−16} at the saddle, where the slowes
 
 
 def lap(energy: Array, torque: Array, damping: Array, steps: int) -> tuple[Array, Array, Array, Array]:
-    """The energy after one turn, the time taken, the mean of cos θ over that time, and whether the rotor stalled."""
+    """The energy after one turn, the time taken, the mean of e^{iθ} over that time, and whether the rotor stalled."""
     share = 1 / (1 + np.exp(-np.linspace(-CROWDING, CROWDING, steps)))
     widths = share * (1 - share)
     widths *= 2 * math.pi / widths.sum()
     sine = np.minimum(torque, 1.0)
     cosine = -np.sqrt(1 - sine**2)
     history = [energy] * 4
-    period = cosine_integral = np.zeros_like(energy)
+    period = integral = np.zeros_like(energy)
     stalled = np.zeros(energy.shape, bool)
     # The fourth-order backward formula stays stable at any damping, and its implicit equation is a quadratic in v.
     for angle, width in zip((2 * math.pi * share).tolist(), widths.tolist(), strict=True):
@@ -32,8 +33,8 @@ def lap(energy: Array, torque: Array, damping: Array, steps: int) -> tuple[Array
         speed = 2 * known / (drag + np.sqrt(drag**2 + 25 / 6 * known))
         history = [*history[1:], speed**2 / 2]
         period = period + width / speed
-        cosine_integral = cosine_integral + width / speed * (cosine * math.cos(angle) - sine * math.sin(angle))
-    return history[3], period, cosine_integral / period, stalled
+        integral = integral + width / speed * cmath.exp(1j * angle)
+    return history[3], period, (cosine + 1j * sine) * integral / period, stalled
 
 
 def homoclinic_torque(damping: Array, steps: int) -> Array:
@@ -46,14 +47,14 @@ def homoclinic_torque(damping: Array, steps: int) -> Array:
     return low + width
 
 
-def running_cosine(torque: Array, damping: Array, steps: int) -> Array:
-    """The time average of cos θ on the running orbit, for torques above the homoclinic one."""
+def running_phasor(torque: Array, damping: Array, steps: int) -> Array:
+    """The time average of e^{iθ} on the running orbit, for torques above the homoclinic one."""
     energy = (torque / damping) ** 2 / 2  # the mean of v over θ is exactly b/β
     previous = np.full_like(energy, np.inf)
     for _ in range(40):
-        after, period, mean_cosine, _stalled = lap(energy, torque, damping, steps)
-        if np.abs(mean_cosine - previous).max() < 1e-7:
-            return mean_cosine
+        after, period, mean_phasor, _stalled = lap(energy, torque, damping, steps)
+        if np.abs(mean_phasor.real - previous).max() < 1e-7:
+            return mean_phasor
         # Newton's method on the return map, whose slope is e^{−β × period}.
-        energy, previous = np.maximum(energy - (after - energy) / np.expm1(-damping * period), 0.0), mean_cosine
+        energy, previous = np.maximum(energy - (after - energy) / np.expm1(-damping * period), 0.0), mean_phasor.real
     raise TheoryError("the orbits of the running rotors do not converge at this inertia; use a smaller m")

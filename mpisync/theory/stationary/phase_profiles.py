@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebadd, chebsub, chebval
+from numpy.polynomial.chebyshev import chebadd, chebsub
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 
 from mpisync.theory.arguments import Array, TheoryError, finite, single
-from mpisync.theory.distributions import DistributionLike, Lorentzian
-from mpisync.theory.stationary.branch import symmetric
+from mpisync.theory.distributions import DistributionLike, Listed, Lorentzian, resolve
 from mpisync.theory.stationary.rotor import Rotor, State
-from mpisync.theory.stationary.synchronized import stationary_r
+from mpisync.theory.stationary.synchronized import stationary_state
 from mpisync.theory.stationary.torque_table import not_converged, torque_table
 
 TOLERANCE = 1e-8  # on each rotor's share of the average
@@ -21,6 +21,8 @@ WORST_ERROR = 1e-4
 @dataclass(frozen=True, eq=False)
 class Profiles:
     """The density n(θ), with ψ = 0, and the local temperature ⟨v²⟩(θ), which includes the drift of running rotors.
+
+    Velocities are measured in the frame that turns with the state, or with the median frequency if r = 0.
 
     `temperature` is None at m = 0, infinite for the Lorentzian, and NaN where the density is too small to divide by.
     `error` is the estimated absolute error of the density.
@@ -43,10 +45,10 @@ def profiles(
     """Of the upper branch, or of the incoherent state where there is none. `theta` defaults to every other degree."""
     m, t, s = single("inertia", inertia), single("temperature", temperature), single("sigma", sigma)
     angles = np.linspace(-math.pi, math.pi, 181) if theta is None else finite("theta", theta)
-    g = symmetric(distribution)
+    g = resolve(distribution)
     if t == 0:
         raise TheoryError("profiles need T > 0; at T = 0 noiseless_branches gives r")
-    r = stationary_r(m, t, s, g)
+    r, speed = stationary_state(m, t, s, distribution)
     has_pressure = m > 0 and not (isinstance(g, Lorentzian) and s > 0)
 
     def difference(a: State, b: State) -> float:
@@ -54,19 +56,27 @@ def profiles(
         return float(max(np.abs(chebsub(a.density, b.density)).sum(), pressure))
 
     density, pressure, noise = np.zeros(2), np.zeros(2), 1e-14
-    torques, weights = torque_table(m, t, r).rule(g, s)
+    table = torque_table(m, t, r)
+    torques, weights = table.rule(g, s)
+    if not isinstance(g, Listed) or not s:
+        sided = False
+    elif sided := not g.symmetric or (r > 0 and speed != s * g.centre * (math.sqrt(m) or 1.0)):
+        torques, _, weights = table.rotors(g, s)
+        torques = torques - (speed / (math.sqrt(m) or 1.0) - s * g.centre if r else 0.0)
     for torque, weight in zip(torques.tolist(), weights.tolist(), strict=True):
         if abs(weight) < 1e-16:
             continue
-        state, error = Rotor(m, t, torque, r).converged(min(TOLERANCE / abs(weight), 1e-3), difference)
+        state, error = Rotor(m, t, abs(torque), r).converged(min(TOLERANCE / abs(weight), 1e-3), difference)
         noise += abs(weight) * error
         if state is None or not noise < WORST_ERROR:
             raise not_converged(m, t, "the profiles need more modes than r does")
-        density = chebadd(density, weight * state.density)
-        pressure = chebadd(pressure, weight * state.pressure) if has_pressure else pressure
+        odd = -1j * np.sign(torque) * sided  # an opposite torque gives the mirror image
+        density = chebadd(density, weight * (state.density + odd * state.odd_density))
+        if has_pressure:
+            pressure = chebadd(pressure, weight * (state.pressure + odd * state.odd_pressure))
 
     def synthesis(modes: Array) -> Array:
-        return np.asarray((2 * chebval(np.cos(angles), modes) - modes[0]) / (2 * math.pi))
+        return np.asarray((2 * polyval(np.exp(1j * angles), modes) - modes[0]).real / (2 * math.pi))
 
     n = synthesis(density)
     local = None if m == 0 else np.full(angles.shape, math.inf)

@@ -29,6 +29,15 @@ class State:
     response: float  # ⟨cos θ⟩/r, which stays finite at r = 0
     density: Array  # ⟨cos kθ⟩ for k = 0, 1, …
     pressure: Array  # ⟨v² cos kθ⟩
+    lead: float  # ⟨sin θ⟩/r
+    odd_density: Array  # ⟨sin kθ⟩
+    odd_pressure: Array  # ⟨v² sin kθ⟩
+
+    @classmethod
+    def of(cls, per_field: complex, density: Array, pressure: Array) -> "State":
+        """From the means of e^{−ikθ}."""
+        first = complex(per_field)
+        return cls(first.real, density.real, pressure.real, -first.imag, -density.imag, -pressure.imag)
 
 
 @dataclass(frozen=True)
@@ -75,8 +84,8 @@ class Rotor:
         for k in range(modes, 0, -1):
             per_field = 1 / (2 * (1j * self.torque + self.temperature * k) + self.field * ratio)
             ratios[k] = ratio = self.field * per_field
-        density = np.cumprod(ratios).real
-        return State(per_field.real, density, self.temperature * density)
+        density = np.cumprod(ratios)
+        return State.of(per_field, density, self.temperature * density)
 
     def _inertial(self, modes: int, half: int, centre: float, width: float) -> State:
         friction, spacing = 1 / math.sqrt(self.inertia), 2 * math.pi / width
@@ -95,11 +104,11 @@ class Rotor:
         balance = bath + feedback + feedback[::-1, ::-1].conj()  # f is real, so f_{−1}(η) is the conjugate of f_1(−η)
         balance[half, half] = 1  # this row is empty because probability is conserved; it takes the normalisation
         series = [np.linalg.solve(balance, (eta == 0).astype(complex))]
-        response = -(inverses[-1][half] @ (eta / 2 * series[0])).real
+        response = -(inverses[-1][half] @ (eta / 2 * series[0]))
         for matrix in inverses[:0:-1]:
             series.append(-matrix @ (coupling * series[-1]))
         coefficients = np.array(series)
-        return State(float(response), coefficients[:, half].real, (coefficients @ mean_square(eta, centre, width)).real)
+        return State.of(response, coefficients[:, half], coefficients @ mean_square(eta, centre, width))
 
 
 @lru_cache(maxsize=16)

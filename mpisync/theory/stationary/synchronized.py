@@ -1,61 +1,128 @@
-"""The stationary synchronized state of a symmetric distribution, in reduced units."""
+"""The stationary synchronized state, in reduced units. It is at rest in a frame that turns uniformly."""
 
 import math
 from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from mpisync.errors import warn
 from mpisync.theory.arguments import TheoryError, Values, elementwise, single
-from mpisync.theory.distributions import Discrete, Distribution, DistributionLike
+from mpisync.theory.distributions import Distribution, DistributionLike, Listed, resolve
 from mpisync.theory.limits import equilibrium_r, kuramoto_r, kuramoto_sigma
-from mpisync.theory.stationary.branch import Branch, symmetric
-from mpisync.theory.stationary.consistency import Consistency, consistency
+from mpisync.theory.smoothing import Smoothed
+from mpisync.theory.stability.windows import heaviest_share
+from mpisync.theory.stationary.branch import Branch
+from mpisync.theory.stationary.consistency import SeveralBranches, consistency
+from mpisync.theory.stationary.rotating import rotating_branch, rotating_state, rotating_threshold
 from mpisync.theory.stationary.torque_table import UnresolvedRotor
+from mpisync.theory.uncertainty import warn_if_grainy, with_grain_check
 
 PARTIAL_REACHES = (0.55, 0.3)  # shares of the equilibrium r
 NEAREST_TO_CRITICAL = 1e-8  # of T to 1/2; closer, the branch is lost in rounding error
 
 
+class StationaryState(NamedTuple):
+    r: Values
+    speed: Values  # dψ/dt; NaN where r = 0
+
+
 def synchronized_branch(inertia: float, temperature: float, distribution: DistributionLike = "gaussian") -> Branch:
     """The whole curve r(σ) for 0 < T < 1/2: from r = 0, through the turning point, to the BMF value at σ = 0."""
-    m, t, g = single("inertia", inertia), single("temperature", temperature), symmetric(distribution)
+    m, t, g = single("inertia", inertia), single("temperature", temperature), resolve(distribution)
     if t >= 0.5:
         raise TheoryError(f"there is no synchronized state at T = {t:g}; it needs T < 1/2")
-    return solved(m, t, g).branch
+    require_noise(t)
+    if (share := lasting_share(g)) > 2 * t:
+        raise TheoryError(
+            f"{share:.0%} of the rotors share one frequency and stay synchronized at every σ, so the branch has no "
+            "end; use stationary_state at single values of σ (mpisync theory stationary)"
+        )
+    if isinstance(g, Listed) and not g.symmetric:
+        branch = rotating_branch(m, t, g)
+    else:
+        branch = consistency(m, t, g).branch
+        branch = replace(branch, speed=branch.sigma * g.centre * (math.sqrt(m) or 1.0))
+    warn_if_grainy("σ_coh", branch.sigma_coh, lambda density: coherent_threshold(m, t, density), distribution, g)
+    return branch
 
 
 def sigma_coh(inertia: ArrayLike, temperature: ArrayLike, distribution: DistributionLike = "gaussian") -> Values:
     """The largest σ with a stationary synchronized state: 0 for T ≥ 1/2, and σ_inc if the transition is continuous.
 
-    Like σ_inc, it is infinite when a share of the rotors greater than 2T sits at the central frequency.
+    Like σ_inc, it is infinite when a share of the rotors greater than 2T has one frequency.
     """
-    g = symmetric(distribution)
-    return elementwise(lambda m, t: coherent_threshold(m, t, g), inertia=inertia, temperature=temperature)
+
+    def thresholds(g: Distribution) -> Values:
+        return elementwise(lambda m, t: coherent_threshold(m, t, g), inertia=inertia, temperature=temperature)
+
+    return with_grain_check("σ_coh", thresholds, distribution)
+
+
+def stationary_state(
+    inertia: ArrayLike, temperature: ArrayLike, sigma: ArrayLike, distribution: DistributionLike = "gaussian"
+) -> StationaryState:
+    """r and the speed dψ/dt of the synchronized state with the largest r; 0 and NaN where there is none.
+
+    Symmetric frequencies give the state that turns with their centre. Further σ at the same m and T cost little.
+    """
+
+    def states(g: Distribution, warns: bool = False) -> Values:
+        def both(m: float, t: float, s: float) -> complex:
+            r, speed, rivalled = upper_state(m, t, s, g)
+            if rivalled and warns:
+                warn(
+                    "the rotors left running can form a second cluster with another speed, so r may beat instead of "
+                    "settling at the stationary value; use evolve or a simulation to see"
+                )
+            return complex(r, speed if r else math.nan)
+
+        return elementwise(both, complex, inertia=inertia, temperature=temperature, sigma=sigma)
+
+    found = states(g := resolve(distribution), warns=True)
+    warn_if_grainy("r", found.real, lambda density: np.real(states(density)), distribution, g, absolute=0.02)
+    return StationaryState(found.real, found.imag)
 
 
 def stationary_r(
     inertia: ArrayLike, temperature: ArrayLike, sigma: ArrayLike, distribution: DistributionLike = "gaussian"
 ) -> Values:
-    """r on the upper branch, or 0 where there is none. Further σ at the same m and T cost almost nothing."""
-    g = symmetric(distribution)
+    """r on the upper branch, or 0 where there is none: the r of `stationary_state`."""
+    return stationary_state(inertia, temperature, sigma, distribution).r
 
-    def upper_r(m: float, t: float, s: float) -> float:
-        if s == 0 or t >= 0.5 or is_single_frequency(g):
-            return equilibrium_r(t)
-        return kuramoto_r(s, g) if m == t == 0 and g.unimodal else solved(m, t, g).upper_r(s)
 
-    return elementwise(upper_r, inertia=inertia, temperature=temperature, sigma=sigma)
+def upper_state(inertia: float, temperature: float, sigma: float, g: Distribution) -> tuple[float, float, bool]:
+    speed = sigma * g.centre * (math.sqrt(inertia) or 1.0)
+    if sigma == 0 or temperature >= 0.5 or heaviest_share(g) == 1:
+        return equilibrium_r(temperature), speed, False
+    if inertia == temperature == 0 and g.unimodal:
+        return kuramoto_r(sigma, g), speed, False
+    if not is_kuramotos(inertia, temperature, g):
+        require_noise(temperature)
+        if not isinstance(g, Listed):
+            return consistency(inertia, temperature, g).upper_r(sigma), speed, False
+        if g.symmetric and lasting_share(g) <= 2 * temperature:
+            with suppress(SeveralBranches):
+                return consistency(inertia, temperature, g).upper_r(sigma), speed, False
+    return rotating_state(inertia, temperature, sigma, g)
 
 
 def coherent_threshold(inertia: float, temperature: float, g: Distribution) -> float:
     if temperature >= 0.5:
         return 0.0
-    if central_share(g) > 2 * temperature:
+    if lasting_share(g) > 2 * temperature:
         return math.inf
     if inertia == temperature == 0 and g.unimodal:
         return kuramoto_sigma(g)
+    if is_kuramotos(inertia, temperature, g):
+        return rotating_threshold(0.0, 0.0, g)
+    require_noise(temperature)
+    if not g.symmetric:
+        return rotating_threshold(inertia, temperature, g)
     try:
-        return solved(inertia, temperature, g).branch.sigma_coh
+        return consistency(inertia, temperature, g).branch.sigma_coh
     except UnresolvedRotor:
         # The deepest wells fail first, and the turning point does not need them, unless g allows a second one there.
         for reach in PARTIAL_REACHES if g.unimodal else ():
@@ -64,25 +131,23 @@ def coherent_threshold(inertia: float, temperature: float, g: Distribution) -> f
         raise
 
 
-def central_share(g: Distribution) -> float:
-    return float(g.weights[g.points == 0].sum()) if isinstance(g, Discrete) else 0.0
+def lasting_share(g: Distribution) -> float:
+    """The largest group of equal frequencies that the state can turn with."""
+    if isinstance(g, Listed) and g.symmetric:
+        return float(g.atoms[1][g.atoms[0] == 0].sum())
+    return heaviest_share(g)
 
 
-def is_single_frequency(g: Distribution) -> bool:
-    return central_share(g) == 1
+def is_kuramotos(inertia: float, temperature: float, g: Distribution) -> bool:
+    """Without inertia a noiseless rotor has no memory, so a density has one stationary state."""
+    return inertia == temperature == 0 and isinstance(g, Smoothed) and g.bandwidth > 0
 
 
-def solved(inertia: float, temperature: float, g: Distribution) -> Consistency:
+def require_noise(temperature: float) -> None:
     if temperature == 0:
         raise TheoryError(
             "at T = 0 the synchronized state depends on which rotors are locked; use noiseless_branches "
             "(mpisync theory branch -T 0), or T > 0"
         )
-    if central_share(g) > 2 * temperature:
-        raise TheoryError(
-            f"{central_share(g):.0%} of the rotors share the central frequency and stay synchronized at every σ, so "
-            "the branch has no end; use evolve or a simulation"
-        )
     if temperature > 0.5 - NEAREST_TO_CRITICAL:
         raise TheoryError(f"T = {temperature!r} is too close to 1/2 to resolve the branch; use sigma_inc and bmf_r")
-    return consistency(inertia, temperature, g)

@@ -1,15 +1,19 @@
-"""⟨cos θ⟩/r of a rotor in the field r, for every torque a from 0 to ∞. It depends on neither σ nor g."""
+"""⟨e^{iθ}⟩/r of a rotor in the field r, for every torque a from 0 to ∞. It depends on neither σ nor g."""
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
+from scipy.fft import dst
+from scipy.interpolate import CubicSpline
 
 from mpisync.theory.arguments import Array, TheoryError
-from mpisync.theory.distributions import Distribution
+from mpisync.theory.distributions import Cells, Distribution, Listed
 from mpisync.theory.numerics import chebyshev
+from mpisync.theory.smoothing import Smoothed
+from mpisync.theory.stationary.fields import Field
 from mpisync.theory.stationary.rotor import Rotor
 
 TOLERANCE = 1e-5
@@ -20,6 +24,11 @@ HIGHEST_DEGREE = 512
 def tolerance(temperature: float) -> float:
     """Near T = 1/2 the whole branch lies within 1/2T − 1 of marginal, so errors must shrink with that."""
     return max(TOLERANCE * min(1.0, 0.5 / temperature - 1), 1e-13)
+
+
+def bend_in_r(inertia: float, temperature: float) -> float:
+    """Where the well is as deep as T, or sooner at weak friction, where rotors are trapped before they diffuse."""
+    return min(2 * temperature, 1.4 * (temperature**2 / inertia) ** (1 / 3) if inertia else math.inf)
 
 
 class UnresolvedRotor(TheoryError):
@@ -49,19 +58,52 @@ class TorqueAxis:
         scale = 1 / math.sqrt(1 / (field**2 + temperature**2) + inertia / (9.5 * field + 3 * temperature))
         return cls(scale, min(1.0, max(0.25, 1.4 * math.sqrt(temperature / (field + 1e-300)))))
 
+    def angle(self, torque: Array) -> Array:
+        """Its cosine is y, and it has the sign of the torque."""
+        ratio = torque / self.scale
+        return np.arctan2(2 * self.squeeze * ratio, 1 - ratio**2)
+
     def position(self, torque: Array) -> Array:
-        angle = 2 * np.arctan(torque / self.scale)
-        return np.cos(np.arctan2(self.squeeze * np.sin(angle), np.cos(angle)))
+        return np.cos(self.angle(torque))
 
     def torque(self, position: Array) -> Array:
         return self.scale * np.tan(np.arctan2(np.sqrt(1 - position**2), self.squeeze * position) / 2)
 
 
 @dataclass(frozen=True)
-class TorqueTable:
+class TorqueTable(Field):
     axis: TorqueAxis
-    series: Array
+    series: Array  # of ⟨cos θ⟩/r
     rotor_errors: Array  # at the nodes of the series
+    leads: Array  # ⟨sin θ⟩/r there
+
+    @property
+    def scale(self) -> float:
+        return self.axis.scale
+
+    @cached_property
+    def _spline(self) -> CubicSpline:
+        """Through both series, which are slow to sum."""
+        degree = len(self.series) - 1
+        angles = np.linspace(0, math.pi, 8 * degree + 1)
+        sines = np.pad(dst(dst(self.leads[1:-1], type=1), type=1, n=8 * degree - 1) / (2 * degree), 1)
+        values = chebval(np.cos(angles), self.series) + 1j * sines
+        return CubicSpline(np.append(-angles[:0:-1], angles), np.append(values[:0:-1].conj(), values))
+
+    @cached_property
+    def _finest(self) -> float:
+        """The range of torques over which χ is surely a polynomial of low degree."""
+        return 5 * float(np.diff(self.axis.torque(chebyshev.nodes(len(self.series) - 1)[:-1])).min())
+
+    def response(self, torque: Array, width: Array) -> Array:
+        return np.asarray(self._spline(self.axis.angle(torque)))
+
+    def rotors(self, g: Listed, sigma: float) -> Cells:
+        width = self._finest / sigma
+        omega, weights = (
+            g.refined(width) if isinstance(g, Smoothed) and not g.resolves(width) else g.condensed(2 * width, 12)
+        )
+        return Cells(sigma * omega, 0 * omega, weights)
 
     def rule(self, g: Distribution, sigma: float) -> tuple[Array, Array]:
         """Torques and weights that average over g whatever varies no faster than this table."""
@@ -88,7 +130,7 @@ class TorqueTable:
 @lru_cache(maxsize=4096)
 def torque_table(inertia: float, temperature: float, field: float) -> TorqueTable:
     axis, wanted = TorqueAxis.suited_to(inertia, temperature, field), tolerance(temperature)
-    errors = {-1.0: 0.0}
+    errors, leads = {-1.0: 0.0}, {-1.0: 0.0}
 
     def response(position: float) -> Array:
         if position == -1:  # an infinite torque
@@ -98,8 +140,9 @@ def torque_table(inertia: float, temperature: float, field: float) -> TorqueTabl
         if state is None or not errors[position] < WORST_ROTOR:
             cause = "a rotor's density is too sharp, or it switches between locked and running too rarely to resolve"
             raise not_converged(inertia, temperature, cause, UnresolvedRotor)
+        leads[position] = state.lead
         return np.array(state.response)
 
     values = chebyshev.sample_until_smooth(response, wanted, 16, HIGHEST_DEGREE)
-    rotor_errors = np.array([errors[position] for position in chebyshev.nodes(len(values) - 1).tolist()])
-    return TorqueTable(axis, chebyshev.coefficients(values), rotor_errors)
+    at_nodes = np.array([(errors[y], leads[y]) for y in chebyshev.nodes(len(values) - 1).tolist()])
+    return TorqueTable(axis, chebyshev.coefficients(values), *at_nodes.T)

@@ -1,0 +1,48 @@
+"""The response of noiseless rotors to a fixed field. It has corners and jumps, so it is averaged over cells of ω."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from mpisync.theory.arguments import Array
+from mpisync.theory.distributions import Cells, Listed
+from mpisync.theory.stationary.fields import Field
+
+EXCESSES = np.geomspace(1e-7, 1e9, 3000)  # b/edge − 1 at which running rotors are tabulated
+
+
+class NoiselessField(Field):
+    """Rotors are locked up to b = a/r = `edge`. Beyond it, at the `EXCESSES`, their ⟨e^{iθ}⟩ is `running`."""
+
+    def __init__(self, r: float, edge: float, running: Array) -> None:
+        angles = np.linspace(0, math.asin(edge), 500)
+        self._r, self._edge = r, edge
+        self._torques = r * np.append(np.sin(angles), edge * (1 + EXCESSES))
+        self._values = np.append(np.exp(1j * angles), running) / r
+        self._integral = cumulative_trapezoid(self._values, self._torques, initial=0)
+
+    @property
+    def scale(self) -> float:
+        return self._r * self._edge
+
+    def rotors(self, g: Listed, sigma: float) -> Cells:
+        return Cells(sigma * g.cells.centres, sigma * g.cells.widths, g.cells.weights)
+
+    def response(self, torque: Array, width: Array) -> Array:
+        def integral(end: Array) -> Array:
+            value = np.interp(np.abs(end), self._torques, self._integral)
+            return np.where(end < 0, -value.conj(), value)
+
+        wide = width > 1e-7 * self.scale
+        result = (integral(torque + width / 2) - integral(torque - width / 2)) / np.where(wide, width, 1.0)
+        if not wide.all():
+            sharp = np.interp(np.abs(torque[..., ~wide]), self._torques, self._values)
+            result[..., ~wide] = np.where(torque[..., ~wide] < 0, sharp.conj(), sharp)
+        return result
+
+
+@lru_cache(maxsize=256)
+def overdamped_field(r: float) -> NoiselessField:
+    return NoiselessField(r, 1.0, 1j / (1 + EXCESSES + np.sqrt(EXCESSES * (2 + EXCESSES))))

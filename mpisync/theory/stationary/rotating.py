@@ -1,0 +1,148 @@
+"""Synchronized states that turn at a speed of their own, as they do when the frequencies are not symmetric.
+
+Fields are costly and do not depend on g, so they are taken from one dyadic lattice in r, refined only near the answer.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
+
+from mpisync.theory.arguments import Array, TheoryError
+from mpisync.theory.distributions import Cells, Listed
+from mpisync.theory.limits import equilibrium_r
+from mpisync.theory.stationary.branch import Branch
+from mpisync.theory.stationary.fields import Field
+from mpisync.theory.stationary.noiseless_field import overdamped_field
+from mpisync.theory.stationary.torque_table import bend_in_r, torque_table
+
+FIRST_INTERVALS, BRANCH_INTERVALS = 8, 32
+MOST_HALVINGS = 14
+TOLERANCE = 2e-5
+WEAKEST_NOISELESS_FIELD = 1e-3
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Every strength up to that of equilibrium, against 0 ≤ x ≤ 1. T = 0 is for m = 0 only."""
+
+    inertia: float
+    temperature: float
+
+    def r(self, x: float) -> float:
+        if not self.temperature:
+            return max(x, WEAKEST_NOISELESS_FIELD)
+        knee = bend_in_r(self.inertia, self.temperature)
+        return knee * math.sinh(x * math.asinh(equilibrium_r(self.temperature) / knee))
+
+    def __call__(self, x: float) -> Field:
+        if not self.temperature:
+            return overdamped_field(self.r(x))
+        return torque_table(self.inertia, self.temperature, self.r(x))
+
+    def speed(self, g: Listed, sigma: Array | float, torque: Array | float) -> Array:
+        return np.asarray((math.sqrt(self.inertia) or 1.0) * (sigma * g.centre + torque))
+
+
+class Samples:
+    """Of a function of x with two values, of which the first is searched."""
+
+    def __init__(self, function: Callable[[float], tuple[float, float]], intervals: int) -> None:
+        self._function, self._intervals = function, intervals
+        self.known = {x: function(x) for x in np.linspace(1, 0, intervals + 1).tolist()}
+
+    def spline(self, column: int) -> CubicSpline:
+        x = sorted(self.known)
+        return CubicSpline(x, [self.known[each][column] for each in x])
+
+    def peak(self) -> float:
+        spline = self.spline(0)
+        candidates = np.append(spline.derivative().roots(extrapolate=False), spline.x)
+        return float(candidates[np.nanargmax(spline(candidates))])
+
+    def refine(self, locate: Callable[[], float], measure: Callable[[float], float]) -> tuple[float, float]:
+        """Halve the spacing around `locate()` until `measure` settles there. Gives the place and the last change."""
+        x = locate()
+        value = measure(x)
+        for level in range(1, MOST_HALVINGS):
+            count = self._intervals * 2**level
+            for index in range(max(math.floor(x * count) - 1, 0), min(math.floor(x * count) + 2, count) + 1):
+                if index / count not in self.known:
+                    self.known[index / count] = self._function(index / count)
+            x = locate()
+            previous, value = value, measure(x)
+            if abs(value - previous) < TOLERANCE and count >= 32:
+                return x, abs(value - previous)
+        raise TheoryError("the search for the rotating state does not converge; try a nearby σ or T, or a simulation")
+
+
+@lru_cache(maxsize=4096)
+def rotating_state(inertia: float, temperature: float, sigma: float, g: Listed) -> tuple[float, float, bool]:
+    """The largest self-consistent r, its speed, and whether the rotors left running would form a second cluster."""
+    fields = Fields(inertia, temperature)
+    samples = Samples(lambda x: fields(x).balance(g, sigma), FIRST_INTERVALS)
+
+    def locate() -> float:
+        if samples.known[1.0][0] >= 1:  # σ is so small that this is equilibrium, to within the tables' error
+            return 1.0
+        roots = samples.spline(0).solve(1, extrapolate=False)
+        return float(roots.max()) if roots.size else samples.peak()
+
+    def exists() -> bool:
+        return bool(samples.spline(0)(samples.peak()) >= 1)
+
+    x, _ = samples.refine(locate, lambda x: fields.r(x) if exists() else float(samples.spline(0)(x)))
+    if not exists():
+        return 0.0, math.nan, False
+    below, above = max(y for y in samples.known if y <= x), min(y for y in samples.known if y >= x)
+    field = fields(below)
+    if abs(samples.known[above][1] - samples.known[below][1]) > 0.2 * field.scale:  # two clusters are equally strong
+        torque = samples.known[below][1]
+    else:
+        torque = float(samples.spline(1)(x))
+    return fields.r(x), float(fields.speed(g, sigma, torque)), has_rival(fields(0.0), g, sigma, torque, field.scale)
+
+
+def has_rival(weak: Field, g: Listed, sigma: float, torque: float, locked_within: float) -> bool:
+    rotors = weak.rotors(g, sigma)
+    running = np.abs(rotors.centres - torque) > 1.5 * locked_within
+    if rotors.weights[running].sum() < 1e-3:
+        return False
+    return weak.balance_of(Cells(*(array[running] for array in rotors))).gain > 1
+
+
+def solutions(fields: Fields, g: Listed, intervals: int) -> tuple[Samples, float, float]:
+    """σ² and u/σ against x, which are smooth where σ and u are not; the x of the turning point; the error of its σ."""
+
+    def widest(x: float) -> tuple[float, float]:
+        sigma, torque = fields(x).widest(g) if x < 1 else (0.0, 0.0)
+        return sigma**2, torque / sigma if sigma else float(g.weights @ g.points)
+
+    samples = Samples(widest, intervals)
+    x, change = samples.refine(samples.peak, lambda x: math.log(samples.spline(0)(x)) / 2)
+    return samples, x, (change + TOLERANCE) * math.sqrt(samples.spline(0)(x))
+
+
+@lru_cache(maxsize=256)
+def rotating_threshold(inertia: float, temperature: float, g: Listed) -> float:
+    samples, x, _ = solutions(Fields(inertia, temperature), g, FIRST_INTERVALS)
+    return math.sqrt(samples.spline(0)(x))
+
+
+@lru_cache(maxsize=64)
+def rotating_branch(inertia: float, temperature: float, g: Listed) -> Branch:
+    fields = Fields(inertia, temperature)
+    samples, peak, error = solutions(fields, g, BRANCH_INTERVALS)
+    squares = samples.spline(0)
+    # σ falls as a square root at the top, which needs more points to draw than to interpolate.
+    x = np.unique([*samples.known, peak, *(1 - np.arange(1, 8) ** 2 / (64 * BRANCH_INTERVALS))])
+    sigma = np.sqrt(np.maximum(squares(x), 0.0))
+    sigma[-1] = 0.0
+    frequency = PchipInterpolator(squares.x, samples.spline(1)(squares.x))(x)
+    r, place = np.array([fields.r(each) for each in x]), int(np.searchsorted(x, peak))
+    stable = np.append(np.diff(sigma) < 0, True)
+    speed = fields.speed(g, sigma, sigma * frequency)
+    return Branch(sigma, r, stable, float(sigma[place]), float(r[place]), error, speed)
