@@ -25,6 +25,17 @@ class RunStopped(MpisyncError):
     exit_status = 75
 
 
+class _PastException(type):
+    """Leaves `Exception` out of a class's ancestry, which is what an `except` clause consults."""
+
+    def mro(cls) -> list[type]:
+        return [ancestor for ancestor in super().mro() if ancestor is not Exception]
+
+
+class RunInterrupted(RunStopped, KeyboardInterrupt, metaclass=_PastException):
+    """A stop on a signal. Like Ctrl-C itself it passes `except Exception`, so that a loop over runs ends too."""
+
+
 class MpisyncWarning(UserWarning):
     """A result that needs care, or a setting that was adjusted."""
 

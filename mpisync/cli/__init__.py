@@ -9,11 +9,13 @@ from typing import Any, NoReturn
 import click
 
 from mpisync import __version__
-from mpisync.errors import MpisyncError, MpisyncWarning
-from mpisync.machine.launcher import launched_rank
+from mpisync.errors import InputError, MpisyncError, MpisyncWarning
+from mpisync.machine.launcher import Standing, launched_rank, standing
+from mpisync.machine.screen import prepare_streams, say
 
 # Each is `command` in the module of that name, imported only when used so that a run starts quickly.
 COMMANDS = ("run", "analyze", "plot", "theory", "bench", "doctor")
+SOLITARY = ("analyze", "plot", "theory")
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -31,29 +33,52 @@ def program() -> None:
     """Simulate globally coupled oscillators with inertia and noise, and compare with the theory at N = ∞."""
 
 
+def _is_collective() -> bool:
+    """Whether launched ranks do this command together. A mistyped one counts, since the others may be waiting."""
+    return not set(sys.argv[1:2]) & set(SOLITARY)
+
+
+def _speaks() -> bool:
+    return not _is_collective() or launched_rank() == 0
+
+
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if launched_rank() == 0:
-        click.echo(f"warning: {message}", err=True)
+    if _speaks():
+        say(f"warning: {message}")
 
 
 def fail(message: str, status: int) -> NoReturn:
-    if launched_rank() == 0:
-        click.echo(f"error: {message}", err=True)
+    if _speaks():
+        say(f"error: {message}")
     sys.exit(status)
+
+
+def _invoke() -> Any:
+    try:
+        return program(prog_name="mpisync", standalone_mode=False)
+    except click.ClickException as error:
+        if _is_collective() and standing() is Standing.RANK and "mpi4py.MPI" not in sys.modules:
+            from mpisync.machine.joining import joined
+
+            # Perhaps only this rank was given the bad flag, so all must hear of it.
+            with joined(objection=InputError(error.format_message()), whole=True):
+                pass
+        if _speaks():
+            error.show()
+        return error.exit_code
 
 
 def main() -> None:
     for name in THREAD_LIMITS:  # read when NumPy loads; a thread per core on every rank would swamp a node
         os.environ.setdefault(name, "1")
+    for name in ("HDF5_USE_FILE_LOCKING", "HDF5_DRIVER", "HDF5_VOL_CONNECTOR"):  # read when HDF5 loads
+        os.environ.pop(name, None)
+    prepare_streams()
     warnings.showwarning = show_warning
     warnings.simplefilter("default", MpisyncWarning)
     try:
-        sys.exit(program(prog_name="mpisync", standalone_mode=False))
+        sys.exit(_invoke())
     except MpisyncError as error:
         fail(str(error), error.exit_status)
-    except click.ClickException as error:
-        if launched_rank() == 0:
-            error.show()
-        sys.exit(error.exit_code)
     except click.Abort:
         fail("interrupted", 1)

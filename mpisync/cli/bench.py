@@ -33,11 +33,11 @@ def command(
 
     Rates count the stepping: compute and reduction. Output is mostly the final state, and "other" mostly the first.
     """
-    from mpisync.machine.parallel import joined, library_name
+    from mpisync.machine.joining import joined
 
     if not largest + n + seconds > 0:
         raise click.UsageError("--largest, -n and --seconds must be numbers")
-    with joined() as team, ExitStack() as stack:
+    with joined(whole=True) as team, ExitStack() as stack:
         from mpisync.bench.measure import cases, measure
         from mpisync.kernels.target import target
 
@@ -51,7 +51,7 @@ def command(
         chosen = cases(int(largest), int(n), team.size)
         rows = measure(team, chosen, integrator, seconds, repeats, lambda text: _say(text, team.leads))
         if team.leads:
-            machine = {"processor": target().cpu, "vector_bits": target().register_bits, "mpi": library_name()}
+            machine = {"processor": target().cpu, "vector_bits": target().register_bits, "mpi": team.library}
             click.echo(json.dumps(machine | integrator | {"rows": rows}) if as_json else _table(rows))
         for figure in figures:
             draw(figure, rows)

@@ -2,8 +2,9 @@
 
 import json
 import os
-import re
+import sys
 import time
+from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,25 +12,16 @@ from typing import TYPE_CHECKING, Any
 import click
 import psutil
 
+from mpisync.cli.durations import parse_stall_timeout, parse_walltime
 from mpisync.errors import RunStopped
-from mpisync.machine.launcher import launch
+from mpisync.machine.launcher import CHOICE, Standing, is_wrapped, launch, launched_rank, standing
+from mpisync.machine.screen import forgiving, launcher_is_watched, say
 from mpisync.machine.signals import catching_signals
 
 if TYPE_CHECKING:
+    from mpisync.driver.request import Request
     from mpisync.driver.rounds import Progress
-
-_CLOCK = re.compile(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)")
-
-
-def parse_walltime(_: click.Context, __: click.Parameter, text: str | None) -> float | None:
-    """Seconds, from [[DAYS-]HOURS:]MINUTES:SECONDS or a number with an optional unit."""
-    if text is None:
-        return None
-    if clock := _CLOCK.fullmatch(text):
-        return sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
-    if number := re.fullmatch(r"(\d+\.?\d*|\.\d+)([smhd]?)", text):
-        return float(number[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[number[2]]
-    raise click.BadParameter(f"{text!r} is not a length of time; write 11:50:00, 2-00:00:00, 90m or 45s")
+    from mpisync.machine.parallel import Team
 
 
 @click.command()
@@ -41,6 +33,13 @@ def parse_walltime(_: click.Context, __: click.Parameter, text: str | None) -> f
 @click.option("--overwrite", is_flag=True, help="Replace an existing result.")
 @click.option("--resume", is_flag=True, help="Continue or lengthen an existing result; with none, start it.")
 @click.option("--walltime", callback=parse_walltime, metavar="HH:MM:SS", help="Then checkpoint and exit with 75.")
+@click.option(
+    "--stall-timeout",
+    callback=parse_stall_timeout,
+    metavar="TIME",
+    help="End the job with status 1 when a rank has been silent this long, or never. Default: 10m.",
+)
+@click.option("--serial-write", is_flag=True, help="Write through rank 0 even with parallel HDF5.")
 @click.option("--ranks-per-system", type=click.IntRange(1), help="Split each system over this many ranks.")
 @click.option("--dry-run", is_flag=True, help="Check the input and estimate memory, output size and time.")
 @click.option("--ranks", type=click.IntRange(1, 10**7), help="With --dry-run: estimate for this many ranks.")
@@ -55,6 +54,8 @@ def command(
     overwrite: bool,
     resume: bool,
     walltime: float | None,
+    stall_timeout: float | None,
+    serial_write: bool,
     ranks_per_system: int | None,
     dry_run: bool,
     ranks: int | None,
@@ -64,52 +65,58 @@ def command(
     """Simulate the run file FILE, on as many ranks as were launched."""
     if ranks and not dry_run:
         raise click.UsageError("--ranks is only for --dry-run; start a run with mpirun -n RANKS mpisync run ...")
-    output = output or Path(f"{file.stem}.h5")
+
+    def request() -> "Request":
+        from mpisync.driver.request import Request
+
+        left = walltime  # the scheduler's clock has been running since the process began
+        if left is not None:
+            left = max(left - (time.time() - psutil.Process().create_time()), 0)
+        return Request(file, output, overrides, overwrite, resume, left, ranks_per_system, serial_write)
+
+    if dry_run:
+        _estimate(request, ranks, as_json)
+        return 0
+    sys.stdout = forgiving(sys.stdout)
     # Signals first, so that an early one is not fatal; then MPI, before an h5py with MPI starts it unchecked.
     with catching_signals(then_ignore=True):
-        from mpisync.machine.parallel import joined
+        from mpisync.machine.joining import joined
 
-        with joined() as team:
-            from mpisync.driver.api import Request, execute
-            from mpisync.driver.display import progress_display
+        with joined(stall_timeout=stall_timeout, whole=True) as team:
+            return _run(request(), team, progress, as_json)
 
-            if walltime is not None:  # the scheduler's clock has been running since the process began
-                walltime = max(walltime - (time.time() - psutil.Process().create_time()), 0)
-            request = Request(file, output, overrides, overwrite, resume, walltime, ranks_per_system)
-            if dry_run:
-                from mpisync.driver.estimate import estimate
 
-                summary = team.from_leader(lambda: estimate(request, ranks or team.size))
-                text = _describe_estimate(summary)
-            else:
-                try:
-                    bar = _on_terminal() if progress is None else progress == "bar"
-                    with progress_display(team.leads and progress != "none", bar) as show:
-                        path, account = execute(request, team, show)
-                except RunStopped as stop:
-                    if team.leads:
-                        click.echo(f"{output}: {stop}", err=True)
-                        if as_json:
-                            click.echo(json.dumps({"output": str(output), "complete": False}))
-                    return stop.exit_status
-                summary = team.from_leader(lambda: {"output": str(output)} | _summarize(path, account, team.size))
-                text = _describe_run(summary)
-            if team.leads:
-                click.echo(json.dumps(summary) if as_json else text)
+def _estimate(request: Callable[[], "Request"], ranks: int | None, as_json: bool) -> None:
+    """Needs no MPI, so it waits for no other rank. In a script this may be the only one to ask."""
+    if launched_rank() == 0 or is_wrapped():
+        started = launch() if standing() is Standing.RANK else None
+        from mpisync.driver.estimate import estimate
+
+        summary = estimate(request(), ranks or (started and started.size) or 1)
+        click.echo(json.dumps(summary) if as_json else _describe_estimate(summary))
+
+
+def _run(request: "Request", team: "Team", progress: str | None, as_json: bool) -> int:
+    from mpisync.driver.api import execute
+    from mpisync.driver.display import progress_display
+
+    if team.leads and standing() is Standing.GUEST:
+        say(f"note: running as one process, inside a task of a parallel job. If it is a rank, set {CHOICE}=yes")
+    output = team.from_leader(request.named_output)
+    bar = progress == "bar" or (progress is None and team.leads and (os.isatty(2) or launcher_is_watched()))
+    try:
+        with progress_display(team.leads and progress != "none", bar) as show:
+            path, account = execute(request, team, show)
+    except RunStopped as stop:
+        if team.leads:
+            say(f"{output}: {stop}")
+            if as_json:
+                click.echo(json.dumps({"output": str(output), "complete": False}))
+        return stop.exit_status
+    summary = team.from_leader(lambda: {"output": str(output)} | _summarize(path, account, team.size))
+    if team.leads:
+        click.echo(json.dumps(summary) if as_json else _describe_run(summary))
     return 0
-
-
-def _on_terminal() -> bool:
-    """A launcher gives its ranks pipes, so under one it is the launcher's own standard error that counts."""
-    if launch() is None:
-        return os.isatty(2)
-    for parent in psutil.Process().parents()[:3]:
-        try:
-            if parent.name().startswith(("mpirun", "mpiexec", "orterun", "prterun")):
-                return os.readlink(f"/proc/{parent.pid}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
-        except (OSError, psutil.Error):
-            break
-    return False
 
 
 def _summarize(path: Path, account: "Progress", ranks: int) -> dict[str, Any]:

@@ -7,7 +7,6 @@ import shlex
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -15,23 +14,24 @@ from typing import Any
 import numpy as np
 
 from mpisync.driver import resume as resuming
-from mpisync.driver.files import InputFiles, Table, read_input_files, refuse_input_as_output
-from mpisync.driver.output import Output, tidy, work_folder
+from mpisync.driver.files import InputFiles, Table, read_input_files
+from mpisync.driver.output import Output, remove_drafts, tidy, work_folder
 from mpisync.driver.plan import Plan, make_plan
+from mpisync.driver.request import Request, warn_of_other_requests
 from mpisync.driver.resources import all_states_bytes, check_disk, check_memory, needs
 from mpisync.driver.rounds import Progress, Rounds
 from mpisync.errors import InputError, warn
 from mpisync.kernels.job import TILE
 from mpisync.kernels.library import load_library
+from mpisync.machine.joining import joined
 from mpisync.machine.memory import node_memory
-from mpisync.machine.parallel import Team, joined, library_name
+from mpisync.machine.parallel import Team
 from mpisync.machine.signals import catching_signals
-from mpisync.model.runfile import Overrides, Source, load_settings
+from mpisync.model.runfile import Overrides, Source
 from mpisync.model.settings import Settings, with_values
 from mpisync.simulation.draws import draw_frequencies
-from mpisync.storage import checkpoint
+from mpisync.storage import checkpoint, sharing
 from mpisync.storage.checkpoint import Batch
-from mpisync.storage.layout import check_output
 from mpisync.storage.lock import Lock
 from mpisync.storage.result import Result, open_result
 
@@ -47,60 +47,27 @@ def run(
     comm: Any = None,
     ranks_per_system: int | None = None,
     progress: bool = False,
+    stall_timeout: float | None = None,
+    serial_write: bool = False,
 ) -> Result:
     """Simulate a run file, or dictionaries of its shape, and return the finished result.
 
     Every rank of `comm`, by default all that were launched, must make this call; rank 0's arguments count. After
     `walltime` seconds, or on SIGTERM, SIGUSR1 or Ctrl-C, it writes a checkpoint and raises `RunStopped`. An error that
-    the ranks cannot share aborts the MPI job.
+    the ranks cannot share aborts the MPI job, as does a rank that is silent for `stall_timeout` seconds.
     """
     from mpisync.driver.display import progress_display
 
-    request = Request(settings, Path(output), overrides, overwrite, resume, walltime, ranks_per_system)
-    with catching_signals(), joined(comm) as team, progress_display(progress and team.leads) as show:
+    if stall_timeout is not None and not (isinstance(stall_timeout, Real) and stall_timeout > 0):
+        raise InputError(f"stall_timeout must be a number of seconds above 0, or math.inf, not {stall_timeout!r}")
+    request = Request(settings, Path(output), overrides, overwrite, resume, walltime, ranks_per_system, serial_write)
+    with (
+        catching_signals(),
+        joined(comm, stall_timeout and float(stall_timeout)) as team,
+        progress_display(progress and team.leads) as show,
+    ):
         path, _ = execute(request, team, show)
         return team.from_leader(lambda: open_result(path))
-
-
-@dataclass(frozen=True)
-class Request:
-    source: Source
-    output: Path
-    overrides: Overrides = ()
-    overwrite: bool = False
-    resume: bool = False
-    walltime: float | None = None
-    ranks_per_system: int | None = None
-
-    def checked_settings(self, ranks: int) -> Settings:
-        if self.overwrite and self.resume:
-            raise InputError("--overwrite and --resume exclude each other; choose one")
-        if self.walltime is not None and not (isinstance(self.walltime, Real) and self.walltime >= 0):
-            raise InputError(f"walltime must be a number of seconds ≥ 0, not {self.walltime!r}")
-        if self.ranks_per_system is not None and self.ranks_per_system not in range(1, ranks + 1):
-            raise InputError(f"--ranks-per-system must be from 1 to the {ranks} launched, not {self.ranks_per_system}")
-        return load_settings(self.source, self.overrides)
-
-    def checked_output(self, settings: Settings) -> Path:
-        path = Path(os.path.realpath(self.output))  # a link keeps pointing at the result, and shares its lock
-        check_output(path, overwrite=True)
-        refuse_input_as_output(self.source, settings, path)
-        return path
-
-    def earlier_result(self, path: Path) -> Result | None:
-        """The one to resume, if any. One that may be neither resumed nor replaced is refused."""
-        check_output(path, self.overwrite or self.resume)
-        if (
-            self.resume
-            and not path.exists()
-            and work_folder(path).is_dir()
-            and checkpoint.newest_first(work_folder(path))
-        ):
-            raise InputError(
-                f"{work_folder(path)} has checkpoints, but {path} is missing. Put it back, or move that folder "
-                "along with it, or start again with --overwrite"
-            )
-        return open_result(path) if self.resume and path.exists() else None
 
 
 def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFiles]:
@@ -139,17 +106,20 @@ class _Launch:
 
     def run(self, show: Callable[[Progress], None] | None) -> tuple[Path, Progress]:
         team = self._team
+        warn_of_other_requests(self._request, team)
         nodes = team.gather(node_memory())
         path, plan, tables, ranks_per_system = team.from_leader(lambda: self._prepare(nodes), slow=True)
+        team.stop_by(self._deadline)
         continuing, complete, resized = team.from_leader(lambda: self._situation(plan))
         if complete and not resized:
             return path, Progress(plan.work, plan.work)
-        team.on_each(lambda: _check_visible(work_folder(path)))
+        sharing.check_visible(team, work_folder(path))
+        together = sharing.can_write_together(team, work_folder(path), self._request.serial_write)
         # The leader goes first, so that a cold cache is filled once.
         team.from_leader(lambda: _load_kernels(plan), slow=True)
         team.on_each(lambda: _load_kernels(plan))
 
-        output = Output(path, plan, team, self.lock or Lock(work_folder(path)))
+        output = Output(path, plan, team, self.lock or Lock(work_folder(path)), together)
         batches: list[Batch] = []
         if not continuing:
             team.from_leader(lambda: self._create(output, plan, tables))
@@ -166,10 +136,11 @@ class _Launch:
     def _prepare(self, nodes: list[tuple[str, int]]) -> tuple[Path, Plan, dict[str, Table], int | None]:
         request = self._request
         settings = request.checked_settings(self._team.size)
-        self._deadline += math.inf if request.walltime is None else request.walltime
+        self._deadline += math.inf if request.walltime is None else float(request.walltime)
         path = request.checked_output(settings)
         self.lock = Lock(work_folder(path))
         self.lock.acquire()
+        remove_drafts(self.lock.folder)
         self._earlier = request.earlier_result(path)
         plan, files = plan_run(settings, self._earlier)
         self._digests = files.digests
@@ -183,7 +154,7 @@ class _Launch:
                 check_disk(path, needed._replace(checkpoint=all_states_bytes(plan)) if resized else needed)
             elif not os.access(path, os.W_OK):
                 raise InputError(f"{path} is not writable; change its permissions, or resume a copy")
-        return path, plan, files.share(self.lock.folder / "inputs.h5"), request.ranks_per_system
+        return path, plan, files.share(sharing.new_draft(self.lock.folder, "inputs")), request.ranks_per_system
 
     def _situation(self, plan: Plan) -> tuple[bool, bool, bool]:
         """Whether there is an earlier result, whether it is complete, and whether its length is to change."""
@@ -194,15 +165,8 @@ class _Launch:
         if "earlier_omega" in tables:
             _warn_of_other_frequencies(plan, tables)
         command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]).encode(errors="replace").decode()
-        provenance = {"command": command, "ranks": self._team.size, "mpi": library_name()} | self._digests
+        provenance = {"command": command, "ranks": self._team.size, "mpi": self._team.library} | self._digests
         output.create(provenance, lambda _: checkpoint.remove_all(output.folder))
-
-
-def _check_visible(folder: Path) -> None:
-    if not folder.is_dir():
-        raise InputError(
-            f"not every rank can see {folder.parent}; put the output on a file system that all nodes share"
-        )
 
 
 def _load_kernels(plan: Plan) -> None:

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from mpisync import __version__
+from mpisync.machine.joining import joined
 from mpisync.machine.launcher import launch
-from mpisync.machine.parallel import Team, joined, library_name, load_mpi
+from mpisync.machine.mpi import library_name, load_mpi
+from mpisync.machine.parallel import Team
 
 TRIAL = {"seed": 1, "model": {"n": 1000, "inertia": 5, "temperature": 0.25, "sigma": 0.1}, "run": {"time": 5}}
 TRIAL_LIMIT = 180  # seconds, compiling included
@@ -66,7 +68,7 @@ def _try_two_ranks(launcher: str | None) -> str:
 
 
 def _try_launched_ranks() -> str:
-    with joined() as team, team.scratch_folder("mpisync-doctor-") as folder:
+    with joined(whole=True) as team, team.scratch_folder("mpisync-doctor-") as folder:
         from mpisync.driver.api import Request, execute
         from mpisync.storage.result import open_result
 

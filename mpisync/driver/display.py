@@ -1,14 +1,13 @@
 """Progress on standard error: a bar on a terminal or in a notebook, and a few plain lines in a log."""
 
 import shutil
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
 from mpisync.driver.rounds import Progress
-from mpisync.machine.screen import is_watched
+from mpisync.machine.screen import is_watched, log, say, takes_more
 
 FIRST_LINE_SECONDS, LONGEST_SILENCE = 10, 1800
 
@@ -35,9 +34,9 @@ class Lines:
         self._due: float = FIRST_LINE_SECONDS
 
     def __call__(self, progress: Progress) -> None:
-        if progress.seconds >= self._due:
+        if progress.seconds >= self._due and takes_more():
             self._due = progress.seconds + min(progress.seconds, LONGEST_SILENCE)
-            print(f"{percent(progress):5.1f}% done, {status(progress)}", file=sys.stderr, flush=True)
+            say(f"{percent(progress):5.1f}% done, {status(progress)}")
 
 
 @contextmanager
@@ -52,10 +51,12 @@ def progress_display(wanted: bool, bar: bool | None = None) -> Iterator[Callable
     shown: list[Any] = []
 
     def show(progress: Progress) -> None:
+        if not takes_more():
+            return
         if not shown:  # only now, so that it does not cut into warnings about the settings
             columns, rows = shutil.get_terminal_size()  # has a default, for a launcher's pipe or a terminal of no size
             layout = "{percentage:3.0f}%|{bar}| {desc}"
-            shown.append(tqdm(total=100, bar_format=layout, leave=False, ncols=columns - 1, nrows=rows))
+            shown.append(tqdm(total=100, bar_format=layout, file=log(), leave=False, ncols=columns - 1, nrows=rows))
         shown[0].n = percent(progress)
         shown[0].set_description_str(status(progress))
 

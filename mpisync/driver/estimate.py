@@ -3,8 +3,9 @@
 import time
 from typing import Any
 
-from mpisync.driver.api import Request, plan_run
+from mpisync.driver.api import plan_run
 from mpisync.driver.plan import PointPlan
+from mpisync.driver.request import Request
 from mpisync.driver.resources import needs
 from mpisync.driver.resume import from_the_beginning
 from mpisync.driver.sharing import batch_size, plan_phases

@@ -10,7 +10,7 @@ import h5py
 
 from mpisync.driver.plan import Plan
 from mpisync.driver.sharing import batch_size
-from mpisync.errors import RunStopped
+from mpisync.errors import RunInterrupted
 from mpisync.machine.parallel import Team
 from mpisync.machine.signals import caught_signal
 from mpisync.simulation.trajectory import Outbox
@@ -18,6 +18,7 @@ from mpisync.storage import checkpoint, layout
 from mpisync.storage.checkpoint import Batch
 from mpisync.storage.files import creating, drafting, explained_write_errors, open_hdf5, publish, sync
 from mpisync.storage.lock import Lock
+from mpisync.storage.sharing import new_draft
 from mpisync.storage.slabs import Slab, write_collectively, write_through_leader
 
 
@@ -32,13 +33,15 @@ def result_bytes(plan: Plan) -> int:
 class Output:
     """`write` and `checkpoint` are collective. The rest is for the leader."""
 
-    def __init__(self, path: Path, plan: Plan, team: Team, lock: Lock) -> None:
+    def __init__(self, path: Path, plan: Plan, team: Team, lock: Lock, together: bool) -> None:
+        """`together`: all ranks write, through parallel HDF5."""
         self.path, self.folder = path, work_folder(path)
         self._plan, self._team, self._lock = plan, team, lock
+        self._write_states = write_collectively if together else write_through_leader
 
     def create(self, provenance: Mapping[str, Any], before_publishing: Callable[[h5py.File], None]) -> None:
         """Put an empty result of full size in place, in one step."""
-        plan, draft, work = self._plan, self.folder / "result.draft", self._plan.work
+        plan, draft, work = self._plan, new_draft(self.folder, "result"), self._plan.work
         with explained_write_errors(self.path), drafting(draft):
             with creating(draft, result_bytes(plan)) as file:
                 layout.write_header(file, plan.settings, "simulation", provenance)
@@ -46,7 +49,7 @@ class Output:
                     layout.create_scan(file, plan.scan_columns(), len(plan.points))
                 for point in plan.points:
                     if point.index and (signal := caught_signal()):  # laying out a large scan takes minutes
-                        raise RunStopped(f"stopped on {signal}, before the first step; continue with --resume")
+                        raise RunInterrupted(f"stopped on {signal}, before the first step; continue with --resume")
                     together = max(batch_size(work, point, ranks=1), 16)
                     layout.create_point(file.require_group(point.prefix), point.settings, point.schedule, together)
             with open_hdf5(draft, "r+") as file:
@@ -58,14 +61,22 @@ class Output:
         team.from_leader(self._lock.check)
         write_through_leader(team, self.path, sorted(outbox.data, key=lambda slab: slab.dataset))
         if team.broadcast(any(team.gather(outbox.state is not None))):
-            write_collectively(team, self.path, outbox.state or ())
+            self._write_states(team, self.path, outbox.state or ())
         write_through_leader(team, self.path, outbox.flags)
 
     def checkpoint(self, active: list[tuple[Batch, int]], waiting: list[Batch], slabs: Iterator[Slab]) -> list[Batch]:
         """Save the active batches, each at its step, and the waiting ones. Returns those, in their new place."""
         self._team.from_leader(self._sync)  # a checkpoint vouches for everything before it in the result
         points = [(point.settings, point.schedule) for point in self._plan.points] if self._team.leads else []
-        return checkpoint.save(self._team, self.folder, self._plan.settings, points, active, waiting, slabs)
+        return checkpoint.save(
+            self._team,
+            self.folder,
+            self._plan.settings,
+            points,
+            active,
+            waiting,
+            lambda draft: self._write_states(self._team, draft, slabs),
+        )
 
     def complete(self) -> None:
         self._sync()
@@ -80,12 +91,17 @@ class Output:
             sync(self.path)
 
 
+def remove_drafts(folder: Path) -> None:
+    """For the holder of the lock: this job's, or those that a killed one left."""
+    with suppress(OSError):
+        for leftover in (*folder.glob("*.draft"), *folder.glob("inputs.h5")):
+            leftover.unlink()
+
+
 def tidy(folder: Path, lock: Lock) -> None:
     """Leave only the checkpoints, if there are any."""
     if lock.is_held():
-        with suppress(OSError):
-            for leftover in (*folder.glob("*.draft"), *folder.glob("inputs.h5")):
-                leftover.unlink()
+        remove_drafts(folder)
     lock.release()
     with suppress(OSError):
         folder.rmdir()

@@ -13,7 +13,7 @@ from mpisync.driver.output import Output
 from mpisync.driver.plan import Plan
 from mpisync.driver.sharing import Backlog, Phase, plan_phases
 from mpisync.driver.worker import Report, Worker
-from mpisync.errors import MpisyncError, RunStopped
+from mpisync.errors import MpisyncError, RunInterrupted, RunStopped
 from mpisync.machine.parallel import Team
 from mpisync.machine.signals import caught_signal
 from mpisync.simulation.trajectory import Outbox
@@ -117,7 +117,8 @@ class Rounds:
         if phase_over and not self._backlog.batches():
             return Decision(write=True, checkpoint=False, phase_over=True, ending=None)
         reason = f"on {signal}" if signal else "at the wall time" if now > self._last_moment() - 2e-3 else None
-        ending = RunStopped(f"stopped {reason}, with a checkpoint; continue with --resume") if reason else None
+        stop = RunInterrupted if signal else RunStopped
+        ending = stop(f"stopped {reason}, with a checkpoint; continue with --resume") if reason else None
         checkpoint = bool(ending) or now > self._next_checkpoint() - 2e-3
         write = checkpoint or phase_over or now > self._next_log or any(report.must_write for report in reports)
         return Decision(write, checkpoint, phase_over, ending)

@@ -1,14 +1,25 @@
-"""What the environment says about the launcher that started this process. Needs no MPI library."""
+"""Whether this process is a rank of a parallel job. The one place that decides it, and without an MPI library.
 
+A launcher's variables are inherited by everything that a rank starts, so they alone do not make a rank.
+"""
+
+import inspect
 import os
+import select
+import stat
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from enum import Enum, auto
+from pathlib import Path
 from typing import NamedTuple
 
+import psutil
 
-class Launch(NamedTuple):
-    launcher: str
-    rank: int
-    size: int
+from mpisync.errors import InputError
 
+CHOICE = "MPISYNC_MPI"
+HOW_TO_RUN_ALONE = f"set {CHOICE}=no, or from Python pass comm=MPI.COMM_SELF"
 
 # srun comes last, because mpirun inside a Slurm job inherits Slurm's variables.
 OPEN_MPI = "Open MPI's mpirun"
@@ -17,17 +28,140 @@ VARIABLES = (
     ("a PMI launcher (MPICH's or Intel's mpirun, or srun)", "PMI_RANK", "PMI_SIZE"),
     ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+# The rank under launchers that leave it to MPI to tell the size: PMIx's, Cray's, MVAPICH's and Hydra with a port.
+BARE_RANKS = ("PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE", "MV2_COMM_WORLD_RANK", "PMI_RANK", "PMI_ID")
+IDENTIFYING = (*BARE_RANKS, *(name for _, *names in VARIABLES for name in names), "PMIX_NAMESPACE", "SLURM_STEP_ID")
+LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
+DAEMONS = ("hydra_", "orted", "prted", "slurmstepd")
+SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "csh", "tcsh", "fish")
+
+
+class Launch(NamedTuple):
+    launcher: str
+    rank: int
+    size: int | None  # None where only MPI can tell
+
+
+class Standing(Enum):
+    ALONE = auto()  # no launcher, or one that started only this process
+    GUEST = auto()  # inside one task of a parallel job, but not one of its ranks
+    RANK = auto()
 
 
 def launch() -> Launch | None:
-    interactive = "SLURM_PTY_PORT" in os.environ  # a shell from `srun --pty`, whose other tasks are not ours
+    """What the environment says about the launcher, whether it started this process or an ancestor."""
     for launcher, rank_name, size_name in VARIABLES:
         rank, size = os.environ.get(rank_name, ""), os.environ.get(size_name, "")
-        if rank.isdecimal() and size.isdecimal() and not (interactive and launcher == "srun"):
-            return Launch(launcher, int(rank), int(size))
-    return None
+        if rank.isdecimal() and size.isdecimal():
+            # Under `srun --pty` the count may be that of tasks which are not ours.
+            doubtful = launcher == "srun" and "SLURM_PTY_PORT" in os.environ
+            return Launch(launcher, int(rank), None if doubtful else int(size))
+    ranks = (os.environ.get(name, "") for name in BARE_RANKS)
+    return next((Launch("the launcher", int(rank), None) for rank in ranks if rank.isdecimal()), None)
+
+
+def standing() -> Standing:
+    choice = os.environ.get(CHOICE, "").lower()
+    if choice not in ("", "yes", "no"):
+        raise InputError(f"{CHOICE} must be yes or no, not {choice!r}")
+    if choice:
+        return Standing.RANK if choice == "yes" else Standing.ALONE
+    if _is_pool_worker():
+        return Standing.ALONE
+    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized():
+        return Standing.RANK
+    found = launch()
+    if found is None or found.size == 1:
+        return Standing.ALONE
+    if _is_cut_off() or any(_is_interactive_shell(each) or _uses_mpi(each) for each in _wrappers()):
+        return Standing.GUEST
+    return Standing.RANK
 
 
 def launched_rank() -> int:
+    """This process's rank, as far as it is known before MPI starts; 0 for one that runs alone."""
+    with suppress(InputError):
+        if standing() is not Standing.RANK:
+            return 0
     found = launch()
     return found.rank if found else 0
+
+
+def is_wrapped() -> bool:
+    """Whether a script stands between the launcher and this process, so that other ranks may be doing other things."""
+    return any(_wrappers())
+
+
+def a_rank_has_left() -> bool:
+    """Whether a task that MPICH's or Intel's mpirun started on this node has exited, which they do not report."""
+    with suppress(psutil.Error, OSError, KeyError, ValueError):
+        for process in ancestors():
+            if process.name().startswith("hydra_pmi_proxy"):
+                living = [task for task in process.children() if task.status() != psutil.STATUS_ZOMBIE]
+                return len(living) < int(os.environ["MPI_LOCALNRANKS"])
+    return False
+
+
+def connection_is_spent() -> bool:
+    """A PMI launcher serves each rank once, and hangs up when that has ended MPI."""
+    if not (descriptor := os.environ.get("PMI_FD", "")).isdecimal():
+        return False
+    poll = select.poll()
+    poll.register(int(descriptor), select.POLLHUP)
+    return any(events & select.POLLHUP for _, events in poll.poll(0))
+
+
+def ancestors() -> Iterator[psutil.Process]:
+    """Nearest first, and only as far as /proc shows them: `hidepid` hides those of other users."""
+    with suppress(psutil.Error, OSError):
+        process = psutil.Process()
+        while process := process.parent():  # type: ignore[assignment]
+            yield process
+
+
+def _wrappers() -> Iterator[psutil.Process]:
+    """The ancestors that the launcher started as the same rank."""
+    with suppress(psutil.Error, OSError):
+        for process in ancestors():
+            if process.name().startswith(LAUNCHERS + DAEMONS) or _place(process.environ()) != _place(os.environ):
+                return
+            yield process
+
+
+def _place(environment: Mapping[str, str]) -> list[str | None]:
+    return [environment.get(name) for name in IDENTIFYING]
+
+
+def _is_pool_worker() -> bool:
+    if (multiprocessing := sys.modules.get("multiprocessing")) and multiprocessing.parent_process():
+        return True
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__package__") != "mpi4py.futures":
+        frame = frame.f_back
+    return frame is not None
+
+
+def _is_cut_off() -> bool:
+    """Whether the socket to a PMI launcher was not handed down, as Python's `subprocess` does not."""
+    if not (descriptor := os.environ.get("PMI_FD", "")).isdecimal() or os.environ.get("OMPI_COMM_WORLD_RANK"):
+        return False
+    try:
+        return not stat.S_ISSOCK(os.fstat(int(descriptor)).st_mode)
+    except OSError:
+        return True
+
+
+def _is_interactive_shell(process: psutil.Process) -> bool:
+    try:
+        program, *words = process.cmdline()
+        on_terminal = os.readlink(f"/proc/{process.pid}/fd/0").startswith(("/dev/pts/", "/dev/tty"))
+    except (psutil.Error, OSError, ValueError):
+        return False
+    return on_terminal and Path(program).name.lstrip("-") in SHELLS and all(word.startswith("-") for word in words)
+
+
+def _uses_mpi(process: psutil.Process) -> bool:
+    try:
+        return b"/libmpi" in Path(f"/proc/{process.pid}/maps").read_bytes()
+    except OSError:
+        return False

@@ -1,24 +1,45 @@
 """How much memory this node has free."""
 
 import socket
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
+CGROUPS = Path("/sys/fs/cgroup")
+# A group's limit and use, and the prefix of its totals in memory.stat: in version 2 of cgroups, and in version 1.
+ACCOUNTS = {
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
+
 
 def node_memory() -> tuple[str, int]:
     """This node's name, and the bytes that are free within any limit that a scheduler or container has set."""
-    limits = [psutil.virtual_memory().available]
+    free = [psutil.virtual_memory().available]
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers in ("", "memory"):
-                name = "memory.limit_in_bytes" if controllers else "memory.max"
-                for level in (Path(group), *Path(group).parents):
-                    with suppress(OSError, ValueError):
-                        limits.append(int(Path(f"/sys/fs/cgroup/{controllers}{level}", name).read_text()))
-    return socket.gethostname(), min(limits)
+        free += free_in_groups(Path("/proc/self/cgroup").read_text(), CGROUPS)
+    return socket.gethostname(), min(free)
+
+
+def free_in_groups(membership: str, root: Path) -> Iterator[int]:
+    for line in membership.splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers in ACCOUNTS:
+            for level in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):  # "max" is no limit
+                    yield _free(Path(f"{root}/{controllers}{level}"), *ACCOUNTS[controllers])
+
+
+def _free(group: Path, limit_name: str, use_name: str, prefix: str) -> int:
+    """Cached files count as used, but are given up on demand."""
+    free = int((group / limit_name).read_text())
+    with suppress(OSError, ValueError):
+        free -= int((group / use_name).read_text())
+        counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+        free += sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+    return max(free, 0)
 
 
 def in_units(size: float) -> str:

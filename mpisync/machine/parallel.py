@@ -1,26 +1,23 @@
-"""All communication. The only module that imports mpi4py; without an MPI library everything runs as one process."""
+"""All communication between ranks. Without an MPI library, or outside a parallel job, a team is one process."""
 
 import ctypes
 import os
 import shutil
-import socket
-import sys
 import tempfile
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
-from mpisync.errors import InputError, MpisyncError
-from mpisync.machine.launcher import OPEN_MPI, launch
+from mpisync.errors import MpisyncError
+from mpisync.machine.mpi import is_running, library_name, load_mpi
+from mpisync.machine.watchdog import Watchdog, end_job
 
 T = TypeVar("T")
 
 ABORT_SECONDS = 3  # Open MPI takes two to end the other ranks
-RIGHT_LAUNCHER = "Use the mpirun that belongs to that library, or srun --mpi=pmi2 or pmix; `mpisync doctor` shows both"
 
 
 class Team:
@@ -32,7 +29,19 @@ class Team:
         self.size: int = 1 if comm is None else comm.size
         self.leads = self.rank == 0
         self.crowded = crowded  # some node has more ranks than cores, so waiting must not spin
-        self._agreed_error: BaseException | None = None
+        self.watchdog: Watchdog | None = None
+        self.agreed_error: BaseException | None = None
+
+    @property
+    def library(self) -> str:
+        """The name of the MPI in use. A process that runs alone does not load one to ask."""
+        return library_name() if is_running() else "none"
+
+    def stop_by(self, deadline: float) -> None:
+        """After the leader's `deadline`, on the monotonic clock, a silent rank is not awaited for long."""
+        seconds = self.broadcast(deadline - time.monotonic())
+        if self.watchdog:
+            self.watchdog.deadline = time.monotonic() + seconds
 
     def rest(self, pause: float) -> None:
         """A barrier that leaves the core free, looking up every `pause` seconds."""
@@ -100,7 +109,7 @@ class Team:
     def raise_together(self, error: MpisyncError | None) -> None:
         """Raise an error, if any, that every rank has been given, so that none is left waiting."""
         if error:
-            self._agreed_error = error
+            self.agreed_error = error
             raise error
 
     def abort(self, error: BaseException) -> NoReturn:
@@ -114,10 +123,7 @@ class Team:
                 f"{type(error).__name__}: {error} (in {place.name}, {os.path.basename(place.filename)}:{place.lineno})."
                 " Remove the cause, then run again with --resume"
             )
-        print(f"error: on rank {self.rank}: {cause}", file=sys.stderr, flush=True)
-        time.sleep(0.1)  # for the launcher to pass the message on
-        self.comm.Abort(1)
-        raise error
+        end_job(f"error: on rank {self.rank}: {cause}", self.comm)
 
     def compiled_access(self) -> dict[str, int]:
         """What compiled code needs to reduce over this team: the fields of `kernels.job.MPI_ACCESS`."""
@@ -150,76 +156,3 @@ def _attempt(task: Callable[[], T]) -> tuple[T | None, MpisyncError | None]:
         return task(), None
     except MpisyncError as error:
         return None, error
-
-
-@contextmanager
-def joined(comm: Any = None) -> Iterator[Team]:
-    """The team for `comm`, or for all launched ranks. An error on any of its ranks ends all of them."""
-    if comm is None:
-        comm = world()
-    elif not (load_mpi() and isinstance(comm, load_mpi().Intracomm) and comm):
-        raise InputError(f"comm must be an mpi4py intracommunicator that includes this rank, not {comm!r}")
-    if comm is None or comm.size == 1:
-        yield Team()
-        return
-    team = Team(comm.Dup())  # keeps our messages apart from the caller's
-    try:
-        team.crowded = _is_crowded(team)
-        yield team
-    except BaseException as error:
-        if error is not team._agreed_error:
-            team.abort(error)
-        team.comm.Free()
-        raise
-    team.comm.Free()
-
-
-def _is_crowded(team: Team) -> bool:
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    nodes: dict[str, list[set[int]]] = {}
-    for host, allowed in team.gather((socket.gethostname(), cores)):
-        nodes.setdefault(host, []).append(allowed)
-    return team.broadcast(any(len(ranks) > len(set().union(*ranks)) for ranks in nodes.values()))
-
-
-@cache
-def load_mpi() -> Any:
-    """mpi4py's MPI module, perhaps not yet initialised, or None if there is no library for it to load."""
-    import mpi4py
-
-    if "mpi4py.MPI" not in sys.modules:
-        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):
-        return None
-    return MPI
-
-
-def library_name() -> str:
-    if load_mpi() is None:
-        return "none"
-    vendor, version = load_mpi().get_vendor()
-    return f"{vendor} {'.'.join(map(str, version))}"
-
-
-def world() -> Any:
-    """All launched ranks, after checking that the launcher and the library belong together. None without MPI."""
-    mpi, started = load_mpi(), launch()
-    if mpi is None:
-        if started and started.size > 1:
-            raise InputError(
-                f"{started.launcher} started {started.size} processes, but mpi4py finds no MPI library. "
-                "Load the cluster's MPI, or install mpisync[mpich]"
-            )
-        return None
-    if not mpi.Is_initialized():
-        if started and started.launcher == OPEN_MPI and mpi.get_vendor()[0] != "Open MPI":  # MPI_Init would abort
-            raise InputError(f"this was started by {OPEN_MPI}, but mpi4py uses {library_name()}. {RIGHT_LAUNCHER}")
-        mpi.Init_thread(mpi.THREAD_FUNNELED)
-    if started and started.size > 1 and mpi.COMM_WORLD.size == 1:
-        raise InputError(
-            f"{started.launcher} started {started.size} processes, but to mpi4py's library, {library_name()}, "
-            f"each is rank 0 of 1. {RIGHT_LAUNCHER}"
-        )
-    return mpi.COMM_WORLD

@@ -1,12 +1,104 @@
-"""Whether someone is watching standard error, or it goes to a log."""
+"""The log: whether someone is watching it, and writing to it in ways that cannot hurt a run."""
 
+import codecs
+import io
+import os
+import select
 import sys
+import unicodedata
+from contextlib import suppress
+from typing import Any, TextIO
+
+import psutil
+
+from mpisync.machine.launcher import LAUNCHERS, ancestors
+
+SPELLINGS = {"∞": "inf", "≥": ">=", "≤": "<=", "≈": "~", "±": "+-", "−": "-", "–": "-", "—": "-", "×": "x", "·": "*"}
+SPELLINGS |= {"→": "->", "√": "sqrt", "⟨": "<", "⟩": ">", "′": "'", "’": "'", "…": "...", "λ": "lambda"}
 
 
 def is_watched() -> bool:
-    return sys.stderr.isatty() or "ipykernel" in sys.modules
+    return bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+
+
+def launcher_is_watched() -> bool:
+    """A launcher gives its ranks pipes, so under one it is the launcher's own standard error that counts."""
+    with suppress(OSError, psutil.Error):
+        for _, parent in zip(range(3), ancestors(), strict=False):
+            if parent.name().startswith(LAUNCHERS):
+                return os.readlink(f"/proc/{parent.pid}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    return False
 
 
 def redraw_seconds() -> float:
     """Between the redrawings of a progress bar, each of which stays in a log."""
     return 0.1 if is_watched() else 60.0
+
+
+def say(line: str) -> None:
+    """A line on standard error, if that can be written."""
+    with suppress(OSError, ValueError, AttributeError):
+        stream = log()
+        stream.write(f"{line}\n")
+        stream.flush()
+
+
+def log() -> TextIO:
+    """Standard error. Text that Python's own stream failed to write would turn the exit status into 120."""
+    return forgiving(sys.stderr) if sys.stderr and sys.stderr is sys.__stderr__ else sys.stderr
+
+
+def takes_more() -> bool:
+    """False while a write to standard error would wait: for a pager, or for a terminal held by Ctrl-S."""
+    try:
+        return bool(select.select([], [sys.stderr], [], 0)[1])
+    except (OSError, ValueError, TypeError):  # a notebook's stream, or none
+        return True
+
+
+class _Forgiving(io.FileIO):
+    def write(self, data: Any) -> int:
+        with suppress(OSError):
+            return super().write(data) or len(data)
+        return len(data)
+
+
+def forgiving(stream: TextIO) -> TextIO:
+    """A stream to the same place, on which a closed pipe or a full disk loses the text and nothing else."""
+    try:
+        raw = _Forgiving(stream.fileno(), "w", closefd=False)
+    except (OSError, ValueError):
+        return stream
+    return io.TextIOWrapper(io.BufferedWriter(raw), stream.encoding, stream.errors, line_buffering=True)
+
+
+def prepare_streams() -> None:
+    """For the command, which owns them: any text can be printed in any locale, and the log cannot fail."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:  # or a result could get the number of a closed stream
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+    codecs.register_error("mpisync.spell", _spelled)
+    for name, number in {"stdout": 1, "stderr": 2}.items():
+        if getattr(sys, name) is None:
+            setattr(sys, name, os.fdopen(number, "w", closefd=False))
+        if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
+            stream.reconfigure(errors="mpisync.spell")
+    sys.stderr = forgiving(sys.stderr)
+
+
+def _spelled(error: UnicodeError) -> tuple[str | bytes, int]:
+    """What stands for a character that the locale lacks: "sigma" for σ, "^4" for ⁴."""
+    assert isinstance(error, UnicodeEncodeError)
+    character, after = error.object[error.start], error.start + 1
+    name = unicodedata.name(character, "")
+    if "\udc80" <= character <= "\udcff":  # a byte of a file's name, which is given back as it came
+        return bytes([ord(character) - 0xDC00]), after
+    if character in SPELLINGS:
+        return SPELLINGS[character], after
+    if name.startswith("GREEK") and " LETTER " in name:
+        letter = name.partition(" LETTER ")[2].split()[0]
+        return letter.capitalize() if "CAPITAL" in name else letter.lower(), after
+    plain = unicodedata.normalize("NFKD", character).replace("−", "-").encode("ascii", "ignore").decode()
+    continues = "SUPERSCRIPT" in unicodedata.name(error.object[error.start - 1], "") and error.start
+    raised = "^" if "SUPERSCRIPT" in name and not continues else ""
+    return raised + plain if plain else character.encode("ascii", "backslashreplace").decode(), after

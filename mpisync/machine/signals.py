@@ -1,10 +1,12 @@
 """Requests to stop. A handler only takes note; the ranks act on it together at their next meeting."""
 
+import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from types import FrameType
+from typing import Any
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
@@ -35,3 +37,43 @@ def catching_signals(then_ignore: bool = False) -> Iterator[None]:
         _caught.clear()
     if missed:  # it came too late to stop the run, but the caller must still get it
         signal.raise_signal(signal.Signals[missed])
+
+
+@contextmanager
+def overhearing_signals() -> Iterator[Callable[[], bool]]:
+    """Lets another thread ask whether a stop was signalled. Handlers do not run while the main thread waits in MPI."""
+    if threading.current_thread() is not threading.main_thread():
+        yield lambda: False
+        return
+    ends, heard = os.pipe(), set()
+    for end in ends:
+        os.set_blocking(end, False)
+    before = signal.set_wakeup_fd(ends[1], warn_on_full_buffer=False)
+
+    def signalled() -> bool:
+        with suppress(BlockingIOError):
+            numbers = os.read(ends[0], 4096)
+            heard.update(numbers)
+            if before >= 0:  # an event loop is listening too
+                os.write(before, numbers)
+        return bool(_caught) or not heard.isdisjoint(STOP_SIGNALS)
+
+    try:
+        yield signalled
+    finally:
+        signal.set_wakeup_fd(before)
+        signalled()
+        for end in ends:
+            os.close(end)
+
+
+def start_deaf_thread(task: Callable[..., None], *arguments: Any) -> threading.Thread:
+    """A background thread that leaves all signals to the others."""
+
+    def deaf() -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        task(*arguments)
+
+    thread = threading.Thread(target=deaf, daemon=True)
+    thread.start()
+    return thread

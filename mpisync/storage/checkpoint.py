@@ -7,7 +7,7 @@ is never asked to open a damaged file.
 import hashlib
 import re
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ from mpisync.model.settings import Settings
 from mpisync.storage.files import creating, drafting, explained_write_errors, open_hdf5, publish
 from mpisync.storage.layout import FORMAT_VERSION, allocate, state_dtype, state_names
 from mpisync.storage.result import reading, stored_settings
-from mpisync.storage.slabs import Slab, copy_block, write_collectively
+from mpisync.storage.sharing import new_draft
+from mpisync.storage.slabs import copy_block
 
 KEPT = 2
 CHECKSUM_BLOCK = 2**22
@@ -69,15 +70,15 @@ def save(
     points: Points,
     active: list[tuple[Batch, int]],
     waiting: list[Batch],
-    slabs: Iterable[Slab],
+    write_active: Callable[[Path], None],
 ) -> list[Batch]:
-    """Collective: `slabs` are this rank's part of the active batches; the lists matter on the leader only.
+    """Collective: `write_active` fills in the active batches; the lists matter on the leader only.
 
     Waiting batches that have begun are copied in. Returns `waiting`, pointing at the new file.
     """
-    draft = folder / "checkpoint.draft"
+    draft = team.broadcast(new_draft(folder, "checkpoint"))
     team.from_leader(lambda: _create(draft, settings, points, active, waiting))
-    write_collectively(team, draft, slabs)
+    write_active(draft)
     digest = checksum(team, draft)
     path = team.from_leader(lambda: _publish(draft, digest))
     return [
@@ -96,21 +97,33 @@ def load(path: Path) -> tuple[Settings, list[Batch]]:
 
 
 def is_intact(team: Team, path: Path) -> bool:
-    return path.stem.endswith(checksum(team, path))
+    """The leader has the last word, since a checkpoint that is found damaged is deleted."""
+    if path.stem.endswith(checksum(team, path)):
+        return True
+    return team.size > 1 and team.from_leader(lambda: is_intact(Team(), path))
 
 
 def checksum(team: Team, path: Path) -> str:
-    """A digest of the CRC-32 of every block. The ranks share the reading."""
-    sums: list[tuple[int, int]] = []
+    """A digest of the CRC-32 of every block. The ranks share the reading, unless some see the file differently."""
+    parts = team.gather(_block_sums(path, team.rank, team.size))
+    if len({size for size, _ in parts}) > 1:
+        parts = [_block_sums(path, 0, 1)]
+    ordered = np.array([crc for _, crc in sorted(pair for _, sums in parts for pair in sums)], "<u4")
+    return team.broadcast(hashlib.sha256(ordered.tobytes()).hexdigest()[:16])
+
+
+def _block_sums(path: Path, first: int, stride: int) -> tuple[int | None, list[tuple[int, int]]]:
+    """The file's size, and the place and sum of some of its blocks."""
+    sums = []
     try:
         with open(path, "rb") as file:
-            for start in range(team.rank * CHECKSUM_BLOCK, file.seek(0, 2), team.size * CHECKSUM_BLOCK):
+            size = file.seek(0, 2)
+            for start in range(first * CHECKSUM_BLOCK, size, stride * CHECKSUM_BLOCK):
                 file.seek(start)
                 sums.append((start, zlib.crc32(file.read(CHECKSUM_BLOCK))))
     except OSError:
-        sums.append((-1, 0))
-    ordered = np.array([crc for _, crc in sorted(pair for part in team.gather(sums) for pair in part)], "<u4")
-    return team.broadcast(hashlib.sha256(ordered.tobytes()).hexdigest()[:16])
+        return None, []
+    return size, sums
 
 
 def _number(path: Path) -> int:

@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +14,23 @@ import h5py
 from mpisync.errors import MpisyncError, RunError
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+FORCED_LOCKS = ("TRUE", "1", "BEST_EFFORT")  # these override `locking=False`
+
+
+class _Unlockable(h5py.File):
+    """Reached through a Python file, which HDF5 has no way to lock."""
+
+    def __init__(self, path: Path, mode: str, **options: Any) -> None:
+        self._stream = open(path, {"r": "rb", "r+": "r+b", "w": "w+b"}[mode])  # noqa: SIM115
+        try:
+            super().__init__(self._stream, mode, **options)
+        except BaseException:
+            self._stream.close()
+            raise
+
+    def close(self) -> None:
+        with self._stream:
+            super().close()
 
 
 def open_hdf5(path: Path, mode: str = "r", **options: Any) -> h5py.File:
@@ -20,6 +38,9 @@ def open_hdf5(path: Path, mode: str = "r", **options: Any) -> h5py.File:
     if mode != "r":
         # Aligned numbers never straddle a disk block, so a reader never sees half of one.
         options |= {"alignment_threshold": 1, "alignment_interval": 8, "libver": ("earliest", "v110")}
+    if "driver" not in options and os.environ.get("HDF5_USE_FILE_LOCKING") in FORCED_LOCKS:
+        return _Unlockable(path, mode, **options)
+    options.setdefault("driver", "sec2")  # whatever HDF5_DRIVER says
     try:
         return h5py.File(path, mode, locking=False, **options)
     except OSError as error:
@@ -60,7 +81,10 @@ def creating(draft: Path, size: int) -> Iterator[h5py.File]:
 
 
 def publish(draft: Path, path: Path) -> None:
-    """After a crash, `path` is either what it was or the whole of `draft`."""
+    """After a crash, `path` is either what it was or the whole of `draft`. It keeps its group and permissions."""
+    with suppress(OSError):
+        shutil.copymode(path, draft)
+        os.chown(draft, -1, path.stat().st_gid)
     sync(draft)
     os.replace(draft, path)
     sync(path.parent)

@@ -3,10 +3,10 @@
 import os
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import msgspec
@@ -21,6 +21,19 @@ from mpisync.storage.layout import FORMAT_VERSION, SERIES, point_path
 Identity = tuple[str | None, ...]
 
 
+class Place(NamedTuple):
+    given: Path
+    absolute: Path
+
+    @property
+    def path(self) -> Path:
+        """As it was given, for as long as that leads to the file."""
+        with suppress(OSError):
+            if self.given.absolute() == self.absolute:
+                return self.given
+        return self.absolute
+
+
 @dataclass(frozen=True)
 class Point:
     """One set of parameters with all its replicas: a whole result, or one combination of a scan.
@@ -29,11 +42,18 @@ class Point:
     because `run.stop_above` ended that replica.
     """
 
-    path: Path
+    _place: Place
     settings: Settings = field(repr=False)
     parameters: dict[str, float]
     _prefix: str = field(repr=False)
     _identity: Identity = field(repr=False)
+
+    def __repr__(self) -> str:
+        return f"Point(path={self.path!r}, parameters={self.parameters})"
+
+    @property
+    def path(self) -> Path:
+        return self._place.path
 
     @property
     def time(self) -> NDArray[np.float64]:
@@ -85,11 +105,17 @@ class Point:
 class Result:
     """A result file. `time`, `r`, `psi` and `read` are those of its only point; for a scan, go through `points`."""
 
-    path: Path
     complete: bool
     settings: Settings = field(repr=False)
     attributes: dict[str, Any] = field(repr=False)
     points: tuple[Point, ...] = field(repr=False)
+
+    def __repr__(self) -> str:
+        return f"Result(path={self.path!r}, complete={self.complete})"
+
+    @property
+    def path(self) -> Path:
+        return self.points[0].path
 
     @property
     def time(self) -> NDArray[np.float64]:
@@ -111,19 +137,20 @@ class Result:
 
 def open_result(path: str | os.PathLike[str]) -> Result:
     """Open a result of any format version up to this release's."""
-    path = Path(path)
+    path = Path(os.path.expanduser(path))
     with reading(path) as file:
+        place = Place(path, path.absolute())
         settings, which = stored_settings(file), identity(file)
         if settings.scan is None:
-            points: tuple[Point, ...] = (Point(path, settings, {}, "/", which),)
+            points: tuple[Point, ...] = (Point(place, settings, {}, "/", which),)
         else:
             axes = {axis: file["scan"][axis][()].tolist() for axis in settings.scan.axes()}
             prefixes = [point_path(index, scanned=True) for index in range(len(file["scan/point"]))]
             points = tuple(
-                Point(path, stored_settings(file[prefix]), {axis: axes[axis][index] for axis in axes}, prefix, which)
+                Point(place, stored_settings(file[prefix]), {axis: axes[axis][index] for axis in axes}, prefix, which)
                 for index, prefix in enumerate(prefixes)
             )
-        return Result(path, bool(file.attrs["complete"]), settings, dict(file.attrs), points)
+        return Result(bool(file.attrs["complete"]), settings, dict(file.attrs), points)
 
 
 @contextmanager

@@ -26,10 +26,6 @@ def span(indices: range) -> slice:
     return slice(indices.start, indices.stop)
 
 
-def has_parallel_hdf5() -> bool:
-    return bool(h5py.get_config().mpi)
-
-
 def read_slab(path: Path, dataset: str, *place: range) -> NDArray[Any]:
     try:
         with open_hdf5(path) as file:
@@ -70,10 +66,7 @@ def write_through_leader(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
 
 
 def write_collectively(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
-    """Through parallel HDF5 if h5py has it, and otherwise through the leader. The file is the same."""
-    if team.size == 1 or not has_parallel_hdf5():
-        write_through_leader(team, path, slabs)
-        return
+    """Through parallel HDF5. The file is the same as through the leader."""
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
     remaining = iter(slabs)

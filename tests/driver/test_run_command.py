@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, cli, run_file, settings, the_error
 
 import mpisync
-from mpisync.cli.run import parse_walltime
+from mpisync.cli.durations import parse_walltime
 from mpisync.driver.display import Lines
 from mpisync.driver.rounds import Progress
 
@@ -60,7 +60,7 @@ def test_wall_times(text, seconds):
     assert parse_walltime(None, None, text) == seconds
 
 
-@pytest.mark.parametrize("text", ["", "-5", "soon", "1:2:3:4", "2-12", "nan"])
+@pytest.mark.parametrize("text", ["", "-5", "soon", "1:2:3:4", "2-", "nan"])
 def test_bad_wall_times(text):
     with pytest.raises(click.BadParameter):
         parse_walltime(None, None, text)

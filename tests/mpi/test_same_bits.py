@@ -96,6 +96,5 @@ def test_states_go_through_parallel_hdf5_where_it_exists_and_give_the_same_file(
     monkeypatch.setattr(slabs, "open_hdf5", watching)
     mpisync.run(settings(**RUNS["several pieces"]), folder / "native.h5")
     assert drivers.count("mpio") == (3 if PARALLEL_HDF5 else 0)  # two snapshots and the final state
-    monkeypatch.setattr(slabs, "has_parallel_hdf5", lambda: False)
-    mpisync.run(settings(**RUNS["several pieces"]), folder / "through-leader.h5")
+    mpisync.run(settings(**RUNS["several pieces"]), folder / "through-leader.h5", serial_write=True)
     assert_same_bits(folder / "native.h5", folder / "through-leader.h5")

@@ -1,0 +1,111 @@
+"""What was asked for, and the checks on it that come before any work."""
+
+import os
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from mpisync.driver.files import refuse_input_as_output
+from mpisync.driver.output import work_folder
+from mpisync.driver.plan import changed_keys
+from mpisync.errors import InputError, warn
+from mpisync.machine.launcher import HOW_TO_RUN_ALONE
+from mpisync.machine.parallel import Team
+from mpisync.model.runfile import Overrides, Source, load_settings
+from mpisync.model.settings import Settings
+from mpisync.storage import checkpoint
+from mpisync.storage.layout import check_output
+from mpisync.storage.result import Result, open_result
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Source
+    output: Path | None  # None: named after the run file
+    overrides: Overrides = ()
+    overwrite: bool = False
+    resume: bool = False
+    walltime: float | None = None
+    ranks_per_system: int | None = None
+    serial_write: bool = False
+
+    def checked_settings(self, ranks: int) -> Settings:
+        if self.overwrite and self.resume:
+            raise InputError("--overwrite and --resume exclude each other; choose one")
+        if self.walltime is not None and not (isinstance(self.walltime, Real) and self.walltime >= 0):
+            raise InputError(f"walltime must be a number of seconds ≥ 0, not {self.walltime!r}")
+        if self.ranks_per_system is not None and self.ranks_per_system not in range(1, ranks + 1):
+            raise InputError(f"--ranks-per-system must be from 1 to the {ranks} launched, not {self.ranks_per_system}")
+        return load_settings(self.source, self.overrides)
+
+    def named_output(self) -> Path:
+        if self.output is not None:
+            return self.output
+        assert isinstance(self.source, Path)
+        short = Path(f"{self.source.stem}.h5")
+        if not self.source.suffix[1:2].isdecimal():
+            return short
+        whole = Path(f"{self.source.name}.h5")  # the .1 of s_0.1 is no extension, though version 1.0 took it for one
+        return short if self.resume and not whole.exists() and self._began(short) else whole
+
+    def _began(self, path: Path) -> bool:
+        """Whether `path` holds this run."""
+        with suppress(InputError):
+            changes = changed_keys(open_result(path).settings, load_settings(self.source, self.overrides))
+            return all(now is None or was == "heun" for was, now in changes.values())  # those are the run's choices
+        return False
+
+    def checked_output(self, settings: Settings) -> Path:
+        # A link keeps pointing at the result, and shares its lock.
+        path = Path(os.path.realpath(os.path.expanduser(self.named_output())))
+        check_output(path, overwrite=True)
+        refuse_input_as_output(self.source, settings, path)
+        return path
+
+    def earlier_result(self, path: Path) -> Result | None:
+        """The one to resume, if any. One that may be neither resumed nor replaced is refused."""
+        check_output(path, self.overwrite or self.resume)
+        if (
+            self.resume
+            and not path.exists()
+            and work_folder(path).is_dir()
+            and checkpoint.newest_first(work_folder(path))
+        ):
+            raise InputError(
+                f"{work_folder(path)} has checkpoints, but {path} is missing. Put it back, or move that folder "
+                "along with it, or start again with --overwrite"
+            )
+        return open_result(path) if self.resume and path.exists() else None
+
+
+def warn_of_other_requests(request: Request, team: Team) -> None:
+    """Collective. Ranks that ask for different runs probably meant to run one each."""
+    if team.size > 1:
+        asked = team.gather(_fingerprint((request.source, request.output, request.overrides)))
+        if others := [rank for rank, each in enumerate(asked) if each != asked[0]]:
+            warn(
+                f"rank {others[0]} asked for another run or output than rank 0, but all ranks work on rank 0's. "
+                f"For one run on each rank, {HOW_TO_RUN_ALONE}"
+            )
+
+
+def _fingerprint(value: Any) -> int:
+    """Equal for equal arguments in different processes, which their pickles and addresses need not be."""
+    if isinstance(value, msgspec.Struct):
+        value = msgspec.structs.asdict(value)
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return zlib.crc32(np.ascontiguousarray(value).view(np.uint8))
+    if isinstance(value, Mapping):
+        value = sorted((str(key), _fingerprint(item)) for key, item in value.items())
+    elif isinstance(value, list | tuple):
+        value = [item if isinstance(item, float) else _fingerprint(item) for item in value]
+    elif not isinstance(value, str | os.PathLike | Real):
+        value = type(value).__name__
+    return zlib.crc32(ascii(str(value)).encode())

@@ -1,0 +1,191 @@
+"""Signs of life, passed round a ring of the ranks by a thread of machine code.
+
+The thread never needs the interpreter, so it goes on while a library holds that for minutes, as h5py does when it
+closes a file on a slow disk. Silence is counted in the thread's own ticks: a job suspended as a whole counts none.
+"""
+
+import ctypes
+import os
+import socket
+import threading
+import time
+from functools import cache
+from typing import Any
+
+from mpisync.machine.mpi import c_function, load_mpi
+from mpisync.machine.signals import start_deaf_thread
+
+CALM, HURRIED, LAST = range(3)  # what a beat says
+NEVER = 2**62
+
+# Written by hand, since a warm start has llvmlite but no compiler. Ticks fall on multiples of the wall clock, so that
+# all the ranks of a large job are interrupted at one moment and not in turn.
+CODE = """
+%Link = type { i64, i64, i64, i64 }
+%Ring = type { %Link, %Link, i64, i64, ptr }
+declare i32 @clock_gettime(i32, ptr)
+declare i32 @poll(ptr, i64, i32)
+declare i64 @write(i32, ptr, i64)
+declare void @_exit(i32)
+
+; Start a link's request again if it has completed, first copying one word. Returns the ticks of silence.
+define i64 @serve(ptr %link, ptr %from, ptr %to, ptr %test, ptr %start) {
+  %done = alloca i32
+  %status = alloca [16 x i64]
+  store i32 0, ptr %done
+  %silence = getelementptr %Link, ptr %link, i32 0, i32 1
+  call i32 %test(ptr %link, ptr %done, ptr %status)
+  %flag = load i32, ptr %done
+  %heard = icmp ne i32 %flag, 0
+  br i1 %heard, label %again, label %silent
+again:
+  %word = load volatile i64, ptr %from
+  store volatile i64 %word, ptr %to
+  store volatile i64 0, ptr %silence
+  call i32 %start(ptr %link)
+  ret i64 0
+silent:
+  %before = load volatile i64, ptr %silence
+  %after = add i64 %before, 1
+  store volatile i64 %after, ptr %silence
+  ret i64 %after
+}
+
+define void @beat(ptr %ring, ptr %test, ptr %start, ptr %wake, i64 %tick) {
+  %now = alloca { i64, i64 }
+  %nanoseconds.at = getelementptr { i64, i64 }, ptr %now, i32 0, i32 1
+  %in.buffer = getelementptr %Ring, ptr %ring, i32 0, i32 0, i32 2
+  %in.word = getelementptr %Ring, ptr %ring, i32 0, i32 0, i32 3
+  %out = getelementptr %Ring, ptr %ring, i32 0, i32 1
+  %out.buffer = getelementptr %Ring, ptr %ring, i32 0, i32 1, i32 2
+  %out.word = getelementptr %Ring, ptr %ring, i32 0, i32 1, i32 3
+  %limit.at = getelementptr %Ring, ptr %ring, i32 0, i32 2
+  %length.at = getelementptr %Ring, ptr %ring, i32 0, i32 3
+  %message.at = getelementptr %Ring, ptr %ring, i32 0, i32 4
+  br label %sleep
+sleep:
+  call i32 @clock_gettime(i32 0, ptr %now)
+  %nanoseconds = load i64, ptr %nanoseconds.at
+  %milliseconds = udiv i64 %nanoseconds, 1000000
+  %past = urem i64 %milliseconds, %tick
+  %left = sub i64 %tick, %past
+  %pause = trunc i64 %left to i32
+  %ready = call i32 @poll(ptr %wake, i64 1, i32 %pause)
+  %woken = icmp sgt i32 %ready, 0
+  br i1 %woken, label %end, label %listen
+listen:
+  %silence = call i64 @serve(ptr %ring, ptr %in.buffer, ptr %in.word, ptr %test, ptr %start)
+  call i64 @serve(ptr %out, ptr %out.word, ptr %out.buffer, ptr %test, ptr %start)
+  %limit = load volatile i64, ptr %limit.at
+  %over = icmp sgt i64 %silence, %limit
+  br i1 %over, label %die, label %sleep
+die:
+  %message = load ptr, ptr %message.at
+  %length = load i64, ptr %length.at
+  call i64 @write(i32 2, ptr %message, i64 %length)
+  call void @_exit(i32 1)
+  unreachable
+end:
+  ret void
+}
+"""
+
+
+class Link(ctypes.Structure):
+    """A persistent request. MPI uses `buffer` while it is active, so Python reads and writes `word`."""
+
+    _fields_ = [(name, ctypes.c_int64) for name in ("request", "silence", "buffer", "word")]
+
+
+class Ring(ctypes.Structure):
+    _fields_ = (
+        ("incoming", Link),
+        ("outgoing", Link),
+        ("limit", ctypes.c_int64),
+        ("length", ctypes.c_int64),
+        ("message", ctypes.c_char_p),
+    )
+
+
+class PollDescriptor(ctypes.Structure):
+    _fields_ = (("descriptor", ctypes.c_int), ("events", ctypes.c_short), ("returned", ctypes.c_short))
+
+
+class Pulse:
+    """Each rank sends to the next. A send completes only when received, so it hears from both neighbours."""
+
+    def __init__(self, comm: Any, tick: float) -> None:
+        """Collective. `tick` must divide a second."""
+        self._comm, self._tick, self._ring = comm.Dup(), tick, Ring(limit=NEVER)
+        before, after = (comm.rank - 1) % comm.size, (comm.rank + 1) % comm.size
+        own = f"rank {comm.rank} on {socket.gethostname()}"
+        self.previous: str = self._comm.sendrecv(own, after, source=before)
+        self.next: str = self._comm.sendrecv(own, before, source=after)
+        self._receive = self._request(self._comm.Recv_init, self._ring.incoming, before)
+        self._send = self._request(self._comm.Ssend_init, self._ring.outgoing, after)
+        self._pipe = os.pipe()
+        self._thread: threading.Thread = start_deaf_thread(self._beat, _compiled()[1])
+
+    @property
+    def silences(self) -> tuple[float, float]:
+        """Of the previous rank and the next, in seconds."""
+        return self._ring.incoming.silence * self._tick, self._ring.outgoing.silence * self._tick
+
+    @property
+    def is_hurried(self) -> bool:
+        return bool(self._ring.incoming.word == HURRIED)
+
+    def hurry(self) -> None:
+        self._ring.outgoing.word = HURRIED
+
+    def give_up_after(self, seconds: float, message: str) -> None:
+        """End the process at such a silence, even if the interpreter is stuck in a call that waits for the others."""
+        self._ring.message = encoded = f"{message}\n".encode(errors="replace")
+        self._ring.length, self._ring.limit = len(encoded), round(seconds / self._tick)
+
+    def stop(self) -> None:
+        os.write(self._pipe[1], b"x")
+        self._thread.join()
+        for end in self._pipe:
+            os.close(end)
+
+    def close(self) -> None:
+        """Collective, after `stop`. Every beat that was sent is received, so that MPI is left with nothing pending."""
+        self._comm.Barrier()  # or a thread that still beats could take the last word, and listen for another
+        incoming, outgoing = self._ring.incoming, self._ring.outgoing
+        sending = receiving = True
+        while sending or receiving:
+            if sending and self._send.Test() and (sending := outgoing.buffer != LAST):
+                outgoing.buffer = LAST
+                self._send.Start()
+            elif receiving and self._receive.Test() and (receiving := incoming.buffer != LAST):
+                self._receive.Start()
+            else:
+                time.sleep(1e-4)
+        for handle in (self._send, self._receive, self._comm):
+            handle.Free()
+
+    def _request(self, prepare: Any, link: Link, rank: int) -> Any:
+        request = prepare(load_mpi().buffer.fromaddress(ctypes.addressof(link) + Link.buffer.offset, 8), rank)
+        request.Start()
+        link.request = request.handle
+        return request
+
+    def _beat(self, function: Any) -> None:
+        wake = PollDescriptor(self._pipe[0], 1)
+        calls = c_function("MPI_Test"), c_function("MPI_Start")
+        function(ctypes.byref(self._ring), *calls, ctypes.byref(wake), round(1000 * self._tick))
+
+
+@cache
+def _compiled() -> tuple[Any, Any]:
+    """The engine, which owns the code, and the function."""
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(opt=0, jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(CODE), machine)
+    engine.finalize_object()
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
+    return engine, prototype(engine.get_function_address("beat"))
