@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mpisync.driver import resume as resuming
-from mpisync.driver.files import InputFiles, Table, read_input_files
+from mpisync.driver.files import InputFiles, read_input_files
 from mpisync.driver.output import Output, remove_drafts, tidy, work_folder
 from mpisync.driver.plan import Plan, make_plan
 from mpisync.driver.request import Request, warn_of_other_requests
@@ -22,17 +22,20 @@ from mpisync.driver.resources import all_states_bytes, check_disk, check_memory,
 from mpisync.driver.rounds import Progress, Rounds
 from mpisync.errors import InputError, warn
 from mpisync.kernels.job import TILE
-from mpisync.kernels.library import load_library
+from mpisync.kernels.library import load_libraries
 from mpisync.machine.joining import joined
 from mpisync.machine.memory import node_memory
 from mpisync.machine.parallel import Team
 from mpisync.machine.signals import catching_signals
 from mpisync.model.runfile import Overrides, Source
 from mpisync.model.settings import Settings, with_values
-from mpisync.simulation.draws import draw_frequencies
+from mpisync.simulation.draws import SAMPLING, draw_frequencies
+from mpisync.simulation.geometries import geometry_recipes
+from mpisync.simulation.tables import Tables
 from mpisync.storage import checkpoint, sharing
 from mpisync.storage.checkpoint import Batch
 from mpisync.storage.lock import Lock
+from mpisync.storage.nodes import NodeNames, node_names
 from mpisync.storage.result import Result, open_result
 
 
@@ -74,11 +77,14 @@ def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFil
     settings, files = read_input_files(settings)
     steps: tuple[float, ...] = ()
     if earlier:
-        settings = resuming.with_earlier_seed(settings, earlier)
+        settings = resuming.with_earlier_choices(settings, earlier)
         steps = tuple(point.settings.integrator.dt or 0.0 for point in earlier.points)
     elif settings.seed is None:
         settings = with_values(settings, {"seed": secrets.randbits(63)})
     plan = make_plan(settings, files.traits, steps)
+    has_inertia = any("velocity" in point.schedule.contents.states for point in plan.points)
+    if settings.initial.file and has_inertia and "velocity" not in files.in_memory():
+        raise InputError(f"initial.file {settings.initial.file} has no velocity, which a model with inertia needs")
     if earlier:
         resuming.check_same_run(plan, files.digests, earlier)
     return plan, files
@@ -103,6 +109,7 @@ class _Launch:
         self.lock: Lock | None = None
         self._earlier: Result | None = None
         self._digests: dict[str, str] = {}
+        self._nodes: NodeNames | None = None
 
     def run(self, show: Callable[[Progress], None] | None) -> tuple[Path, Progress]:
         team = self._team
@@ -119,7 +126,7 @@ class _Launch:
         team.from_leader(lambda: _load_kernels(plan), slow=True)
         team.on_each(lambda: _load_kernels(plan))
 
-        output = Output(path, plan, team, self.lock or Lock(work_folder(path)), together)
+        output = Output(path, plan, team, self.lock or Lock(work_folder(path)), together, self._nodes)
         batches: list[Batch] = []
         if not continuing:
             team.from_leader(lambda: self._create(output, plan, tables))
@@ -133,7 +140,7 @@ class _Launch:
         team.from_leader(output.complete)
         return path, rounds.progress
 
-    def _prepare(self, nodes: list[tuple[str, int]]) -> tuple[Path, Plan, dict[str, Table], int | None]:
+    def _prepare(self, nodes: list[tuple[str, int]]) -> tuple[Path, Plan, Tables, int | None]:
         request = self._request
         settings = request.checked_settings(self._team.size)
         self._deadline += math.inf if request.walltime is None else float(request.walltime)
@@ -144,6 +151,7 @@ class _Launch:
         self._earlier = request.earlier_result(path)
         plan, files = plan_run(settings, self._earlier)
         self._digests = files.digests
+        self._nodes = node_names(files.traits.labels, files.traits.graph, plan.points[0].probes)
         continuing, complete, resized = self._situation(plan)
         if complete:
             checkpoint.remove_all(self.lock.folder)
@@ -151,6 +159,7 @@ class _Launch:
             needed = needs(plan, self._team.size, request.ranks_per_system)
             check_memory(plan, needed, nodes)
             if resized or not continuing:
+                needed = needed._replace(result=needed.result + self._nodes.bytes)
                 check_disk(path, needed._replace(checkpoint=all_states_bytes(plan)) if resized else needed)
             elif not os.access(path, os.W_OK):
                 raise InputError(f"{path} is not writable; change its permissions, or resume a copy")
@@ -161,7 +170,7 @@ class _Launch:
         earlier = self._earlier
         return (True, earlier.complete, resuming.has_new_length(plan, earlier)) if earlier else (False, False, False)
 
-    def _create(self, output: Output, plan: Plan, tables: dict[str, Table]) -> None:
+    def _create(self, output: Output, plan: Plan, tables: Tables) -> None:
         if "earlier_omega" in tables:
             _warn_of_other_frequencies(plan, tables)
         command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]).encode(errors="replace").decode()
@@ -170,11 +179,11 @@ class _Launch:
 
 
 def _load_kernels(plan: Plan) -> None:
-    for name in {"sampling", *(point.kernel for point in plan.points)}:
-        load_library(name)
+    recipes = (recipe for point in plan.points for recipe in (*point.recipes.values(), *geometry_recipes(point)))
+    load_libraries(dict.fromkeys([SAMPLING, *recipes]))
 
 
-def _warn_of_other_frequencies(plan: Plan, tables: dict[str, Table]) -> None:
+def _warn_of_other_frequencies(plan: Plan, tables: Tables) -> None:
     point = plan.points[0]
     sample = range(min(point.replicas, 2)), range(min(point.n, TILE))
     now = tables["omega"].read(*sample) if "omega" in tables else draw_frequencies(point.settings, *sample)

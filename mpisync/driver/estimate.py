@@ -4,35 +4,38 @@ import time
 from typing import Any
 
 from mpisync.driver.api import plan_run
-from mpisync.driver.plan import PointPlan
 from mpisync.driver.request import Request
 from mpisync.driver.resources import needs
 from mpisync.driver.resume import from_the_beginning
 from mpisync.driver.sharing import batch_size, plan_phases
+from mpisync.errors import InputError
 from mpisync.machine.parallel import Team
-from mpisync.simulation.system import System
+from mpisync.model.timestep import SUBSTEPS
+from mpisync.simulation.filling import fill_initial_state
+from mpisync.simulation.point import PointPlan
+from mpisync.simulation.system import NotFinite, System
+from mpisync.simulation.tables import Tables
 
 LARGEST_TRIAL = 2**22  # rotors; beyond every cache, where the cost per rotor no longer changes
 TRIAL_SECONDS = 0.1
 ALLREDUCE_SECONDS = 2.3e-6  # for each doubling of the ranks; see docs/performance.md
-SUBSTEPS = {"symplectic4": 4, "paper": 4, "baoab": 1, "heun": 2}
 
 
 def estimate(request: Request, ranks: int) -> dict[str, Any]:
     """The time is from trial steps on this core, and is for the whole run without start-up, output and early stops."""
     settings = request.checked_settings(ranks)
-    plan, _ = plan_run(settings, request.earlier_result(request.checked_output(settings)))
+    plan, files = plan_run(settings, request.earlier_result(request.checked_output(settings)))
     needed, work = needs(plan, ranks, request.ranks_per_system), plan.work
-    trials: dict[tuple[str, int, int], float] = {}
+    trials: dict[tuple[Any, ...], float] = {}
     seconds = 0.0
     for phase in plan_phases(plan, from_the_beginning(plan), ranks, request.ranks_per_system):
         size, costs = phase.ranks // phase.groups, []
         for point in (plan.points[index] for index in phase.points):
             together, share = batch_size(work, point, ranks), -(-point.n // size)
-            key = (point.kernel, together, share.bit_length())
+            key = (*point.recipes.values(), together, share.bit_length())
             if key not in trials:
-                trials[key] = rotor_step_seconds(point, together, min(share, LARGEST_TRIAL))
-            waiting = SUBSTEPS[point.settings.integrator.scheme] * ALLREDUCE_SECONDS * (size - 1).bit_length()
+                trials[key] = rotor_step_seconds(point, together, min(share, LARGEST_TRIAL), files.in_memory())
+            waiting = SUBSTEPS[point.scheme] * ALLREDUCE_SECONDS * (size - 1).bit_length()
             costs.append((point.schedule.steps * (share * trials[key] + waiting), point.replicas))
         seconds += max(sum(cost * count for cost, count in costs) / phase.groups, max(costs)[0])
     return {
@@ -48,16 +51,20 @@ def estimate(request: Request, ranks: int) -> dict[str, Any]:
     }
 
 
-def rotor_step_seconds(point: PointPlan, replicas: int, rotors: int) -> float:
-    """The kernels have no branches on the data, so rotors at rest cost what any others do."""
-    system = System(point, range(replicas), Team(), range(rotors))
-    system.arrays["omega"][:] = 0  # touches the pages
+def rotor_step_seconds(point: PointPlan, replicas: int, rotors: int, tables: Tables) -> float:
+    """A lattice or a network is tried whole, since a part of it would lack its neighbours."""
+    rotors = point.n if point.is_local else rotors
+    system = System(point, range(replicas), Team(), range(rotors), tables)
+    fill_initial_state(system, tables)
     system.job["stop_above"] = float("inf")
     system.begin(0)
     steps, best, began = max(2**16 // (rotors * replicas), 1), float("inf"), time.perf_counter()
     for trial in range(1000):
         before = time.perf_counter()
-        system.advance(system.step + steps)
+        try:
+            system.advance(system.step + steps)
+        except NotFinite as error:
+            raise InputError(f"in a trial of the first steps, {error}") from None
         best = min(best, time.perf_counter() - before)
         if trial and before - began > TRIAL_SECONDS:
             break

@@ -4,51 +4,46 @@ import hashlib
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.driver.plan import FileTraits
-from mpisync.errors import InputError, RunError, warn
-from mpisync.model.settings import Settings, with_values
+from mpisync.driver.traits import FileTraits
+from mpisync.errors import InputError, warn
+from mpisync.model.rules import with_table
+from mpisync.model.settings import Settings, values_taken, with_values
+from mpisync.simulation.tables import COLUMN, HeldTable, Table, Tables
 from mpisync.storage.files import creating, explained_write_errors
 from mpisync.storage.layout import PIECE
-from mpisync.storage.result import Identity, identity, open_result, reading
-from mpisync.storage.slabs import read_slab
+from mpisync.storage.result import identity, open_result, reading
 
-
-class Table(NamedTuple):
-    """A dataset with a row for each replica, or one row for all."""
-
-    path: Path
-    name: str
-    shared: bool
-    identity: Identity | None = None  # of an earlier result, which its owner may replace while we still need it
-
-    def read(self, replicas: range, rotors: range) -> NDArray[np.float64]:
-        values = read_slab(self.path, self.name, range(1) if self.shared else replicas, rotors)
-        if self.identity:
-            with reading(self.path) as file:
-                if identity(file) != self.identity or not file.attrs["complete"]:
-                    raise RunError(f"initial.file {self.path} has changed during the run. Restore it, and use --resume")
-        return values
+# The attributes that vouch for the content of the files, and the key that names each.
+DIGESTS = {
+    "frequencies_sha256": "frequencies.file",
+    "initial_sha256": "initial.file",
+    "oscillators_sha256": "[oscillators]",
+    "network_sha256": "[network]",
+}
 
 
 @dataclass
 class InputFiles:
-    """What the files hold, under the names omega, theta, velocity and earlier_omega."""
+    """What the files hold, under the names that `simulation.tables.Tables` lists."""
 
     digests: dict[str, str] = field(default_factory=dict)
     traits: FileTraits = field(default_factory=FileTraits)
-    columns: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    columns: dict[str, NDArray[Any]] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
 
-    def share(self, path: Path) -> dict[str, Table]:
+    def in_memory(self) -> Tables:
+        return {**self.tables, **{name: HeldTable(column) for name, column in self.columns.items()}}
+
+    def share(self, path: Path) -> Tables:
         """Move the columns out of memory, into a file at `path`."""
         if self.columns:
-            size = sum(column.nbytes for column in self.columns.values()) + 2**16
+            size = sum(column.nbytes for column in self.columns.values()) + 2**16 + 2**10 * len(self.columns)
             with explained_write_errors(path), creating(path, size) as file:
                 for name, column in self.columns.items():
                     file[name] = column[np.newaxis]
@@ -62,6 +57,8 @@ def refuse_input_as_output(source: object, settings: Settings, output: Path) -> 
         "the run file": source,
         "frequencies.file": settings.frequencies.file,
         "initial.file": settings.initial.file,
+        "oscillators.file": settings.oscillators and settings.oscillators.file,
+        "network.file": settings.network and settings.network.file,
     }
     for role, name in inputs.items():
         if isinstance(name, str | os.PathLike) and os.path.exists(name) and output.exists() and output.samefile(name):
@@ -69,8 +66,45 @@ def refuse_input_as_output(source: object, settings: Settings, output: Path) -> 
 
 
 def read_input_files(settings: Settings) -> tuple[Settings, InputFiles]:
-    """Also fills in model.n from the frequencies."""
-    files, frequencies = InputFiles(), settings.frequencies
+    """Also fills in model.n, and whatever a table replaces."""
+    files = InputFiles()
+    if settings.oscillators or settings.network:
+        settings = _take_nodes(settings, files)
+    settings = _take_frequencies(settings, files)
+    if settings.initial.file:
+        path = Path(settings.initial.file)
+        (_take_result if path.is_file() and h5py.is_hdf5(path) else _take_columns)(settings, path, files)
+    elif given := settings.initial.theta:
+        velocity = settings.initial.velocity
+        _take_state({"theta": given.data} | ({"velocity": velocity.data} if velocity else {}), files)
+    if settings.events or settings.output.probes:
+        from mpisync.networks.events import find_nodes, resolve_events
+
+        traits, n = files.traits, settings.model.n or min(values_taken(settings, "n"))
+        traits.events = resolve_events(settings, traits.labels, int(n), traits.graph)
+        traits.probes = tuple(find_nodes(traits.labels, int(n), settings.output.probes or (), "output.probes").tolist())
+    return settings, files
+
+
+def _take_nodes(settings: Settings, files: InputFiles) -> Settings:
+    from mpisync.networks.load import load_nodes
+
+    nodes, traits = load_nodes(settings), files.traits
+    traits.labels, traits.graph = nodes.labels, nodes.graph
+    traits.columns = columns = dict(nodes.table.columns) if nodes.table else {}
+    files.columns |= {name if name == "omega" else COLUMN + name: values for name, values in columns.items()}
+    names = repr((sorted(columns), None if nodes.labels is None else hashlib.sha256(nodes.labels.tobytes()).digest()))
+    files.digests["oscillators_sha256"] = _digest([columns[name] for name in sorted(columns)], names)
+    if nodes.graph:
+        weights = nodes.graph.weights
+        parts = {"network/indptr": weights.indptr, "network/indices": weights.indices, "network/weights": weights.data}
+        files.columns |= parts
+        files.digests["network_sha256"] = _digest(list(parts.values()))
+    return with_table(with_values(settings, {"model.n": nodes.n}), columns)
+
+
+def _take_frequencies(settings: Settings, files: InputFiles) -> Settings:
+    frequencies = settings.frequencies
     if frequencies.file:
         from mpisync.inputs import read_frequencies
 
@@ -78,16 +112,18 @@ def read_input_files(settings: Settings) -> tuple[Settings, InputFiles]:
         if settings.model.n is None:
             settings = with_values(settings, {"model.n": len(omega)})
         _check_length(settings, frequencies.file, len(omega))
-        sample = omega[:: len(omega) // 10**6 + 1]
-        files.traits.reach = float(np.quantile(np.abs(sample - np.median(sample)), 0.999))
         files.columns["omega"], files.digests["frequencies_sha256"] = omega, _digest([omega])
-    if settings.initial.file:
-        path = Path(settings.initial.file)
-        (_take_result if path.is_file() and h5py.is_hdf5(path) else _take_columns)(settings, path, files)
-        inertia = getattr(settings.scan, "inertia", None) or (settings.model.inertia,)
-        if any(inertia) and "velocity" not in files.columns | files.tables:
-            raise InputError(f"initial.file {path} has no velocity, which a model with inertia needs")
-    return settings, files
+    elif frequencies.values:
+        omega = frequencies.values.data
+        _check_length(settings, "frequencies.values", len(omega))
+        if frequencies.standardize and omega.min() == omega.max():
+            raise InputError("frequencies.values are all equal, so frequencies.standardize cannot give them a spread")
+        files.columns["omega"] = (omega - omega.mean()) / omega.std() if frequencies.standardize else omega
+    if "omega" in files.columns:
+        sample = files.columns["omega"][:: len(files.columns["omega"]) // 10**6 + 1]
+        files.traits.median = float(np.median(sample))
+        files.traits.reach = float(np.quantile(np.abs(sample - files.traits.median), 0.999))
+    return settings
 
 
 def _take_columns(settings: Settings, path: Path, files: InputFiles) -> None:
@@ -96,13 +132,19 @@ def _take_columns(settings: Settings, path: Path, files: InputFiles) -> None:
     columns = zip(("theta", "velocity"), read_state(path), strict=True)
     state = {name: values for name, values in columns if values is not None}
     _check_length(settings, path, len(state["theta"]))
-    files.columns |= state
-    files.traits.velocity_spread = _spread(state.get("velocity", np.zeros(1)))
+    _take_state(state, files)
     files.digests["initial_sha256"] = _digest(list(state.values()))
+
+
+def _take_state(state: dict[str, NDArray[np.float64]], files: InputFiles) -> None:
+    files.columns |= state
+    _note_velocities(state.get("velocity", np.zeros(1)), files.traits)
 
 
 def _take_result(settings: Settings, path: Path, files: InputFiles) -> None:
     result = open_result(path)
+    if result.settings.output.final is False:
+        raise InputError(f"initial.file {path} was run with output.final = false, so it holds no state to start from")
     if result.settings.scan or "final/theta" not in result.points[0]:
         raise InputError(f"initial.file {path} is a scan or a theory's result; it must hold one simulation")
     if not result.complete:
@@ -117,15 +159,17 @@ def _take_result(settings: Settings, path: Path, files: InputFiles) -> None:
         files.tables |= {name: Table(path, f"final/{name}", rows == 1, identity(file)) for name in names}
         files.traits.earlier_state = files.digests["initial_sha256"]
         if "velocity" in names:
-            files.traits.velocity_spread = _spread(file["final/velocity"][0, :: n // PIECE + 1])
+            _note_velocities(file["final/velocity"][0, :: n // PIECE + 1], files.traits)
     if "velocity" in names and result.settings.model.units != settings.model.units:
         warn(f"initial.file {path} is in {result.settings.model.units} units; its velocities are taken unconverted")
     files.tables["earlier_omega"] = Table(path, "final/omega", rows == 1)
 
 
-def _spread(velocities: NDArray[np.float64]) -> float:
+def _note_velocities(velocities: NDArray[np.float64], traits: FileTraits) -> None:
+    sample = velocities[:: len(velocities) // PIECE + 1]
     with np.errstate(over="ignore", invalid="ignore"):
-        return float(np.nan_to_num(velocities[:: len(velocities) // PIECE + 1].std(), nan=np.inf))
+        traits.median_velocity = float(np.median(sample))
+        traits.velocity_spread = float(np.nan_to_num(sample.std(), nan=np.inf))
 
 
 def _check_length(settings: Settings, path: str | Path, length: int) -> None:
@@ -133,8 +177,8 @@ def _check_length(settings: Settings, path: str | Path, length: int) -> None:
         raise InputError(f"model.n is {settings.model.n}, but {path} has values for {length} oscillators")
 
 
-def _digest(arrays: list[Any]) -> str:
-    digest = hashlib.sha256()
+def _digest(arrays: list[Any], names: str = "") -> str:
+    digest = hashlib.sha256(names.encode())
     for array in arrays:
         for row in np.ndindex(array.shape[:-1]):
             for start in range(0, array.shape[-1], PIECE):

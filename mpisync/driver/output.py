@@ -18,6 +18,7 @@ from mpisync.storage import checkpoint, layout
 from mpisync.storage.checkpoint import Batch
 from mpisync.storage.files import creating, drafting, explained_write_errors, open_hdf5, publish, sync
 from mpisync.storage.lock import Lock
+from mpisync.storage.nodes import NodeNames
 from mpisync.storage.sharing import new_draft
 from mpisync.storage.slabs import Slab, write_collectively, write_through_leader
 
@@ -33,17 +34,17 @@ def result_bytes(plan: Plan) -> int:
 class Output:
     """`write` and `checkpoint` are collective. The rest is for the leader."""
 
-    def __init__(self, path: Path, plan: Plan, team: Team, lock: Lock, together: bool) -> None:
+    def __init__(self, path: Path, plan: Plan, team: Team, lock: Lock, together: bool, nodes: NodeNames | None) -> None:
         """`together`: all ranks write, through parallel HDF5."""
         self.path, self.folder = path, work_folder(path)
-        self._plan, self._team, self._lock = plan, team, lock
+        self._plan, self._team, self._lock, self._nodes = plan, team, lock, nodes
         self._write_states = write_collectively if together else write_through_leader
 
     def create(self, provenance: Mapping[str, Any], before_publishing: Callable[[h5py.File], None]) -> None:
         """Put an empty result of full size in place, in one step."""
         plan, draft, work = self._plan, new_draft(self.folder, "result"), self._plan.work
         with explained_write_errors(self.path), drafting(draft):
-            with creating(draft, result_bytes(plan)) as file:
+            with creating(draft, result_bytes(plan) + (self._nodes.bytes if self._nodes else 0)) as file:
                 layout.write_header(file, plan.settings, "simulation", provenance)
                 if plan.settings.scan:
                     layout.create_scan(file, plan.scan_columns(), len(plan.points))
@@ -52,6 +53,8 @@ class Output:
                         raise RunInterrupted(f"stopped on {signal}, before the first step; continue with --resume")
                     together = max(batch_size(work, point, ranks=1), 16)
                     layout.create_point(file.require_group(point.prefix), point.settings, point.schedule, together)
+                if self._nodes:
+                    self._nodes.write(file, [point.prefix for point in plan.points])
             with open_hdf5(draft, "r+") as file:
                 before_publishing(file)
             publish(draft, self.path)

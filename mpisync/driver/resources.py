@@ -10,8 +10,8 @@ from mpisync.driver.resume import from_the_beginning
 from mpisync.driver.sharing import batch_size, plan_phases
 from mpisync.errors import InputError, warn
 from mpisync.machine.memory import in_units
-from mpisync.simulation.system import stored_arrays
-from mpisync.storage.layout import state_dtype, state_names
+from mpisync.simulation.slices import slice_bytes
+from mpisync.storage.layout import state_dtype
 
 BUFFER_BYTES = 2**25  # on each rank, for pieces in transit
 
@@ -30,14 +30,14 @@ def needs(plan: Plan, ranks: int, ranks_per_system: int | None) -> Needs:
         for point in (plan.points[index] for index in phase.points):
             rotors = point.n * batch_size(work, point, ranks)
             share = rotors // (phase.ranks // phase.groups)
-            memory = max(memory, share * len(stored_arrays(point, share)) * itemsize)
-            saved = max(saved, rotors * len(state_names(point.schedule)) * itemsize * phase.groups)
+            memory = max(memory, slice_bytes(point, share))
+            saved = max(saved, rotors * len(point.schedule.contents.carried) * itemsize * phase.groups)
     return Needs(memory + BUFFER_BYTES, result_bytes(plan), saved)
 
 
 def all_states_bytes(plan: Plan) -> int:
     """What a checkpoint holds when a run's length has just been changed."""
-    numbers = sum(point.n * point.replicas * len(state_names(point.schedule)) for point in plan.points)
+    numbers = sum(point.n * point.replicas * len(point.schedule.contents.carried) for point in plan.points)
     return numbers * state_dtype(plan.settings).itemsize
 
 

@@ -7,35 +7,41 @@ from typing import Any
 import h5py
 import numpy as np
 
+from mpisync.driver.files import DIGESTS
 from mpisync.driver.output import Output
 from mpisync.driver.plan import Plan, changed_keys
 from mpisync.errors import InputError, RunError, warn
 from mpisync.machine.parallel import Team
 from mpisync.model.schedule import make_schedule
-from mpisync.model.settings import Settings, with_values
+from mpisync.model.settings import Settings, dotted, with_values
 from mpisync.storage import checkpoint
 from mpisync.storage.checkpoint import Batch, Saved
-from mpisync.storage.layout import series_names, state_names
 from mpisync.storage.result import Result, reading
 from mpisync.storage.slabs import copy_block, span
 
 REMEDY = "Restore it, or start again with --overwrite or another output"
 
 
-def with_earlier_seed(settings: Settings, earlier: Result) -> Settings:
+def with_earlier_choices(settings: Settings, earlier: Result) -> Settings:
     if earlier.attributes.get("kind") != "simulation":
         raise InputError(f"{earlier.path} is not a simulation, so it cannot be resumed; choose another output")
-    return with_values(settings, {"seed": earlier.settings.seed}) if settings.seed is None else settings
+    before, now = dotted(earlier.settings), dotted(settings)
+    chosen = ("seed", "integrator.scheme", "integrator.frame")
+    return with_values(settings, {key: before.get(key) for key in chosen if key not in now})
 
 
 def check_same_run(plan: Plan, digests: Mapping[str, str], earlier: Result) -> None:
-    for name, key in {"frequencies_sha256": "frequencies.file", "initial_sha256": "initial.file"}.items():
+    for name, key in DIGESTS.items():
         if digests.get(name) != earlier.attributes.get(name):
             raise InputError(f"cannot resume {earlier.path}: the values from {key} have changed. {REMEDY}")
     changes = changed_keys(earlier.settings, plan.settings)
     before, now = earlier.settings.run.time, plan.settings.run.time
     if earlier.complete and before and now is not None and now < before:
         changes["run.time"] = (before, now)
+    if now != before and plan.settings.output.final is False:
+        raise InputError(
+            f"cannot change run.time of {earlier.path}: with output.final = false it keeps no states. {REMEDY}"
+        )
     for key, (old, new) in changes.items():
         was, has = ("absent" if value is None else repr(value) for value in (old, new))
         raise InputError(f"cannot resume {earlier.path}: {key} was {was} and is now {has}. {REMEDY}")
@@ -118,7 +124,7 @@ def change_length(
 
     def replace_result() -> None:
         assert earlier is not None
-        kept = ("command", "ranks", "mpi", "frequencies_sha256", "initial_sha256")
+        kept = ("command", "ranks", "mpi", *DIGESTS)
         provenance: dict[str, Any] = {key: value for key, value in earlier.attributes.items() if key in kept}
         output.create(provenance, lambda file: _copy_history(plan, earlier, file))
         for older in checkpoint.newest_first(output.folder)[1:]:
@@ -141,9 +147,9 @@ def _copy_history(plan: Plan, earlier: Result, file: h5py.File) -> None:
         for point, before in zip(plan.points, earlier.points, strict=True):
             schedule = make_schedule(before.settings)
             # The record at the old end is taken again if it is due; otherwise its frame belongs to a later time.
-            rows = dict.fromkeys(series_names(schedule), min(schedule.frames, point.schedule.frames) - 1)
+            rows = dict.fromkeys(point.schedule.contents.recorded, min(schedule.frames, point.schedule.frames) - 1)
             if schedule.snapshots:
                 snapshots = min(schedule.snapshots, point.schedule.snapshots)
-                rows |= {f"snapshots/{name}": snapshots for name in [*state_names(schedule), "written"]}
+                rows |= {f"snapshots/{name}": snapshots for name in [*point.schedule.contents.states, "written"]}
             for name, count in rows.items():
                 copy_block(old[point.prefix + name], range(count), file[point.prefix + name])

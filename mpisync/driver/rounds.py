@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mpisync.driver.files import Table
 from mpisync.driver.output import Output
 from mpisync.driver.plan import Plan
 from mpisync.driver.sharing import Backlog, Phase, plan_phases
@@ -16,6 +15,7 @@ from mpisync.driver.worker import Report, Worker
 from mpisync.errors import MpisyncError, RunInterrupted, RunStopped
 from mpisync.machine.parallel import Team
 from mpisync.machine.signals import caught_signal
+from mpisync.simulation.tables import Tables
 from mpisync.simulation.trajectory import Outbox
 from mpisync.storage.checkpoint import Batch
 
@@ -64,7 +64,7 @@ class Rounds:
         self._next_log = self._began
         self._checkpoint_cost = 0.0
 
-    def run(self, tables: dict[str, Table], ranks_per_system: int | None) -> None:
+    def run(self, tables: Tables, ranks_per_system: int | None) -> None:
         team = self._team
         for phase in team.from_leader(
             lambda: plan_phases(self._plan, self._backlog.batches(), team.size, ranks_per_system)

@@ -5,7 +5,8 @@ from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from mpisync.driver.plan import Plan, PointPlan
+from mpisync.driver.plan import Plan
+from mpisync.simulation.point import PointPlan
 from mpisync.storage.checkpoint import Batch
 
 # Rotors on each rank of a split system: below the first, splitting gains nothing; above the second, it loses nothing.

@@ -4,12 +4,12 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mpisync.driver.files import Table
 from mpisync.driver.plan import Plan
 from mpisync.errors import MpisyncError
 from mpisync.machine.parallel import Team
 from mpisync.machine.signals import caught_signal
 from mpisync.simulation.system import NotFinite
+from mpisync.simulation.tables import Tables
 from mpisync.simulation.trajectory import Outbox, Trajectory
 from mpisync.storage.checkpoint import Batch, batch_prefix
 from mpisync.storage.layout import PIECE
@@ -34,7 +34,7 @@ class Report(NamedTuple):
 
 
 class Worker:
-    def __init__(self, plan: Plan, tables: dict[str, Table], team: Team, in_place: bool) -> None:
+    def __init__(self, plan: Plan, tables: Tables, team: Team, in_place: bool) -> None:
         """With `in_place`, even small states are written from where they are, and not through the outbox."""
         self.outbox = Outbox()
         self.stepping_seconds = self.reduce_seconds = 0.0

@@ -4,23 +4,12 @@ from collections.abc import Callable, Mapping
 
 import llvmlite.binding as llvm
 import numba
-import numpy as np
 
-from mpisync.kernels import sampling, stepping
 from mpisync.kernels.job import JOB
-from mpisync.kernels.schemes import SCHEMES
 from mpisync.kernels.simd import Record, compiled
 from mpisync.kernels.target import target
 
 JOB_TYPE = numba.from_dtype(JOB)
-
-
-def entry_points(name: str) -> dict[str, Callable[[Record], int]]:
-    """`name` is "sampling", or a scheme and a precision such as "baoab-double"."""
-    if name == "sampling":
-        return sampling.entry_points()
-    scheme, precision = name.split("-")
-    return stepping.entry_points(SCHEMES[scheme], np.float32 if precision == "single" else np.float64)
 
 
 def build_module(functions: Mapping[str, Callable[[Record], int]]) -> llvm.ModuleRef:

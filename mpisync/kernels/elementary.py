@@ -11,6 +11,7 @@ from mpisync.kernels.simd import (
     is_double,
     magnitude,
     nearest_integer,
+    polynomial,
     to_bits,
     with_sign_of,
 )
@@ -56,14 +57,6 @@ ATANH_SINGLE = (0.6666677638151732, 0.39977541580437725, 0.2987172773000744)
 
 LOG_2 = math.log(2)
 ROOT_HALF = math.sqrt(0.5)
-
-
-@inlined
-def polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
-    total = filled(x, coefficients[-1])
-    for power in range(len(coefficients) - 2, -1, -1):
-        total = fma(total, x, coefficients[power])
-    return total
 
 
 @inlined

@@ -6,80 +6,113 @@ import numpy as np
 TILE = 512
 # Rows are padded to a multiple of the widest vector. Padding moves like a rotor, and is left out of every sum.
 PADDING = 32
+# A tile's buffer has room for a vector that starts at its last rotor.
+TILE_ROOM = TILE + PADDING
 # Random numbers come in blocks for this many rotors.
 BLOCK = 64
 
 # What a random number is for. Part of its counter, so changing these would change every stored run.
-NOISE, FREQUENCY, PHASE, VELOCITY = range(4)
+NOISE, FREQUENCY, PHASE, VELOCITY, SECOND_NOISE = range(5)
 
-FIELD_WORDS = 4  # two limbs each for the sums of cos θ and sin θ
+OK, NOT_FINITE, MPI_FAILED, TORQUE_NOT_FINITE = range(4)
+
+# A replica's exact sums begin with a word that counts the tiles that were not finite.
+FIELD_LIMBS = 4  # two each for the sums of cos kθ and sin kθ
 MOMENT_LIMBS = 5
-MOMENT_WORDS = 3 * MOMENT_LIMBS + 1  # the sums of v, v² and ω v, and a count of tiles that were not finite
-RECORD_WORDS = 5  # r_x, r_y, ⟨v⟩, ⟨v²⟩, ⟨ω v⟩
+BAD_TORQUE = 2**32  # what a tile adds to that word if the torque was to blame, and not the state
 
-OK, NOT_FINITE, MPI_FAILED = range(3)
+# A record: r_x, r_y; the moments; θ and v of each probe; the other fields.
+PLAIN_MOMENTS = 3  # ⟨v⟩, ⟨v²⟩, ⟨ω v⟩
+LOCAL_MOMENTS = 2  # with a geometry: the local order, and the share of rotors that have one
+WEIGHTED_MOMENTS = 5  # for each weight w: ⟨w v⟩, ⟨w v²⟩, ⟨w ω v⟩, ⟨w⟩, ⟨w ω⟩; these v are per step
 
-# Between steps a velocity still lacks the end of the last step, which is merged into the start of the next.
-# With z a rotor's normal number, z' its partner's and a its acceleration:
-HANDOVER = np.dtype(
-    [
-        ("keep", "f8"),  # the bath is v ← keep v + spread z
-        ("spread", "f8"),
-        ("kick_time", "f8"),  # the length of baoab's merged kick
-        (
-            "report_keep",
-            "f8",
-        ),  # v at the whole step is report_keep v + report_own z + report_partner z' + report_time a
-        ("report_own", "f8"),
-        ("report_partner", "f8"),
-        ("report_time", "f8"),
-    ]
-)
+# A rotor's terms. It accelerates, or without inertia moves, by a = MOBILITY × torque + DRIVE × ω.
+# Between steps its velocity still lacks the end of the last step, which is merged into the start of the next. With z
+# its normal number and z' its partner's, v at the whole step is REPORT · (v, z, z', a). The rest are the scheme's.
+MOBILITY, DRIVE, REPORT, SCHEME_TERMS = 0, 1, 2, 6
+TERMS = SCHEME_TERMS + 9
+
+
+def _words(*names: str) -> list[tuple[str, str]]:
+    return [(name, "i8") for name in names]
+
 
 # Addresses of MPI's functions and values of its handles: nothing about the library is compiled in.
-MPI_ACCESS = np.dtype(
-    [(name, "i8") for name in ("allreduce", "iallreduce", "test", "wtime", "yield_core", "comm", "int64", "sum")]
+MPI_ACCESS = np.dtype(_words("allreduce", "iallreduce", "test", "wtime", "yield_core", "comm", "int64", "sum"))
+
+# The parts of a simulation are compiled apart, and meet through the addresses of their entry points.
+TORQUE = np.dtype(
+    [
+        ("prepare", "i8"),  # once a substep and replica; zero for the paper's torque
+        ("evaluate", "i8"),  # writes a tile's torques to `values`; zero where `pull` says it all
+        *_words("parameters", "columns", "constants", "values"),  # columns: addresses of rows for the slice
+        ("time", "f8"),
+        ("pull", "f8", 3),  # the factors of cos θ, sin θ and 1
+    ]
+)
+# All zero in the mean field. See `simulation.geometries`.
+GEOMETRY = np.dtype(_words("exchange", "gather", "strength", "data", "lag"))
+# Zero where the run needs no more than the paper's field and moments.
+EXTRAS = np.dtype(
+    [
+        *_words("sum_fields", "observe"),
+        ("weights", "i8"),  # address of weight_count × row doubles
+        ("weight_count", "i8"),
+        ("probes", "i8"),  # address of global indices
+        ("probe_count", "i8"),
+        ("scratch", "i8"),  # address of two tile buffers
+    ]
 )
 
 JOB = np.dtype(
     [
         # Addresses of replicas × row arrays. Phases are in turns; the others are in the run's units.
-        *[(name, "i8") for name in ("theta", "velocity", "omega", "cos", "sin")],
+        *_words("theta", "velocity", "omega"),
+        ("memory", "i8"),  # what a scheme keeps between its substeps
+        ("laps", "i8"),  # the whole turns taken off the phases; zero while they are not counted
+        # cos kθ and sin kθ begin at (k − 1) phasor_plane + replica phasor_row, for k up to local_orders or 1.
+        *_words("cos", "sin", "phasor_row", "phasor_plane"),
         ("lean", "i8"),  # whether cos and sin have room for one tile only
-        ("row", "i8"),
-        ("replicas", "i8"),
-        ("first_replica", "i8"),
+        *_words("row", "replicas", "first_replica"),
         ("count", "i8"),  # rotors in this rank's slice
         ("first", "i8"),  # the global index of the first of them
-        ("n", "i8"),
-        ("seed", "i8"),
+        *_words("n", "seed"),
+        # Fields: `orders` harmonics of all rotors, then of each population, as (r_x, r_y).
+        ("orders", "i8"),
+        ("stepping_orders", "i8"),  # those that the torque needs; the rest are summed only for a record
+        ("local_orders", "i8"),
+        ("populations", "i8"),
+        ("edges", "i8"),  # address of populations + 1 global indices
+        ("fields", "i8"),
+        *_words("moments", "field_words", "moment_words", "record_words"),  # for one replica
         # Addresses of arrays with one entry, or row, for each replica.
-        ("steps", "i8"),  # how far it has come; behind `step` once it has stopped
-        ("field", "i8"),  # r_x, r_y
-        ("r_sums", "i8"),
+        ("steps", "i8"),  # how far it has come; the complement of that once it has stopped
+        ("clock_offsets", "i8"),  # steps by which the torque's time is ahead
+        *_words("field", "r_sums"),
         ("sums", "i8"),  # this rank's exact sums: all the fields, then all the moments
         ("totals", "i8"),  # the same over all ranks
         # Addresses of working space.
-        *[(name, "i8") for name in ("bits", "noise", "request")],
-        # The schedule.
-        ("step", "i8"),
-        ("stop", "i8"),
-        ("stage", "i8"),
-        ("stage_start", "i8"),
-        ("measure_after", "i8"),
-        ("record_stride", "i8"),
-        ("records", "i8"),  # address of frames × replicas × RECORD_WORDS
+        *_words("bits", "noise", "request", "reply"),
+        ("local", "i8"),  # local_orders × (cos, sin) × TILE_ROOM: a tile's local fields
+        ("address", "i8"),  # of this job
+        ("tile", np.dtype(_words("replica", "start", "count", "orders"))),  # what a part is asked to work on
+        # The schedule. A leg is a stretch of steps under constant parameters.
+        *_words("step", "stop", "leg", "leg_start", "measure_after", "record_stride"),
+        ("records", "i8"),  # address of frames × replicas × record_words
         ("recorded", "i8"),
         ("stop_above", "f8"),
-        # The equation: a rotor accelerates, or at m = 0 moves, by coupling r sin(ψ − θ) + torque ω.
         ("dt", "f8"),
-        ("coupling", "f8"),
-        ("torque", "f8"),
-        ("noisy", "i8"),
-        ("opening", HANDOVER),  # for the first step of a stage, which starts from a whole-step velocity
-        ("running", HANDOVER),
+        # Factors of the paper's r sin(ψ − θ), of another torque and of ω, so far as all rotors share them.
+        *[(name, "f8") for name in ("coupling", "mobility", "drive")],
+        *_words("noisy", "reports_torque"),
+        # Addresses of TERMS doubles or, where rotors differ, of TERMS addresses of rows.
+        ("opening", "i8"),  # for the first step of a leg, which starts from a whole-step velocity
+        ("running", "i8"),
         # A request for numbers: where they go, the row length there, and the part of the slice that is wanted.
-        *[(name, "i8") for name in ("out", "out_row", "part_start", "part_stop", "purpose")],
+        *_words("out", "out_row", "part_start", "part_stop", "purpose"),
+        ("torque", TORQUE),
+        ("geometry", GEOMETRY),
+        ("extras", EXTRAS),
         ("mpi", MPI_ACCESS),  # all zero for one rank
         ("yielding", "i8"),  # whether to give up the core while waiting; must be the same on all ranks
         ("reduce_seconds", "f8"),

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpisync.kernels.elementary import cos_sin, log
 from mpisync.kernels.job import BLOCK
+from mpisync.kernels.memory import load_like, store
 from mpisync.kernels.simd import (
     Lanes,
     Pointer,
@@ -19,9 +20,7 @@ from mpisync.kernels.simd import (
     inlined,
     is_double,
     lane_numbers,
-    load_like,
     sqrt,
-    store,
     to_bits,
     width,
     zeros,
@@ -32,14 +31,26 @@ PAIRS = BLOCK // 2
 COUNTERS = BLOCK // 4
 
 
+Words = tuple[Lanes, Lanes, Lanes, Lanes, int, int]  # the counter and the key
+
+
+@inlined
+def one_round(words: Words) -> Words:
+    c0, c1, c2, c3, k0, k1 = words
+    p0, p1 = (c0 & LOW) * 0xD2511F53, (c2 & LOW) * 0xCD9E8D57
+    return (p1 >> 32) ^ c1 ^ k0, p1, (p0 >> 32) ^ c3 ^ k1, p0, k0 + 0x9E3779B9, k1 + 0xBB67AE85
+
+
+@inlined
+def five_rounds(words: Words) -> Words:
+    """Written out, since whether LLVM unrolls a loop depends on the processor."""
+    return one_round(one_round(one_round(one_round(one_round(words)))))
+
+
 @inlined
 def philox(c0: Lanes, c1: Lanes, c2: Lanes, c3: Lanes, key: int) -> tuple[Lanes, Lanes]:
     """Salmon, Moraes, Dror and Shaw's generator. Each 32-bit word sits in a 64-bit lane whose top half is ignored."""
-    k0, k1 = key & LOW, (key >> 32) & LOW
-    for _ in range(10):
-        p0, p1 = (c0 & LOW) * 0xD2511F53, (c2 & LOW) * 0xCD9E8D57
-        c0, c1, c2, c3 = (p1 >> 32) ^ c1 ^ k0, p1, (p0 >> 32) ^ c3 ^ k1, p0
-        k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
+    c0, c1, c2, c3, _, _ = five_rounds(five_rounds((c0, c1, c2, c3, key & LOW, (key >> 32) & LOW)))
     return (c0 << 32) | (c1 & LOW), (c2 << 32) | (c3 & LOW)
 
 

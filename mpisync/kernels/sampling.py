@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from mpisync.kernels.job import BLOCK, OK, TILE
+from mpisync.kernels.memory import pointer_to
 from mpisync.kernels.noise import fill_bits, fill_normals
-from mpisync.kernels.simd import Record, pointer_to
+from mpisync.kernels.simd import Record
 
 
 def normals(job: Record) -> int:

@@ -29,7 +29,7 @@ OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "n
 inlined = njit(forceinline=True, **OPTIONS)
 compiled = njit(**OPTIONS)
 
-_INDEX = ir.IntType(32)
+INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
@@ -44,21 +44,21 @@ class VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.element).get_value_type(), kind.lanes))
 
 
-def _operation(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> tuple[Any, Any]:
+def operation(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> tuple[Any, Any]:
     """What an intrinsic returns: its signature, and a generator that calls emit(context, builder, *values)."""
     return result(*arguments), lambda context, builder, _, values: emit(context, builder, *values)
 
 
 def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     indices = list(lanes)
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(indices)), indices))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INDEX, len(indices)), indices))
 
 
-def _broadcast(context: Any, builder: Any, value: Any, source: Any, kind: Vector) -> Any:
+def broadcast(context: Any, builder: Any, value: Any, source: Any, kind: Vector) -> Any:
     if isinstance(source, Vector):
         return value
     empty = ir.Constant(context.get_value_type(kind), ir.Undefined)
-    single = builder.insert_element(empty, context.cast(builder, value, source, kind.element), _INDEX(0))
+    single = builder.insert_element(empty, context.cast(builder, value, source, kind.element), INDEX(0))
     return _pick(builder, single, empty, [0] * kind.lanes)
 
 
@@ -70,10 +70,10 @@ def _lanewise(arguments: tuple[Any, ...], emit: Callable[..., Any]) -> tuple[Any
 
     def generate(context: Any, builder: Any, *values: Any) -> Any:
         return emit(
-            builder, kind, *(_broadcast(context, builder, *pair, kind) for pair in zip(values, arguments, strict=True))
+            builder, kind, *(broadcast(context, builder, *pair, kind) for pair in zip(values, arguments, strict=True))
         )
 
-    return _operation(kind, arguments, generate)
+    return operation(kind, arguments, generate)
 
 
 def _llvm_function(name: str) -> Callable[..., Any]:
@@ -117,6 +117,28 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
+    """By Horner's rule, from a tuple that starts with the constant term."""
+
+    def emit(context: Any, builder: Any, value: Any, terms: Any) -> Any:
+        *rest, total = (broadcast(context, builder, c, types.float64, x) for c in cgutils.unpack_tuple(builder, terms))
+        for term in reversed(rest):
+            total = _llvm_function("fma")(builder, x, total, value, term)
+        return total
+
+    return operation(x, (x, coefficients), emit)
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Of floats. A comparison with NaN gives `otherwise`."""
+    return _lanewise(
+        (a, b, then, otherwise),
+        lambda builder, _, a, b, *choice: builder.select(builder.fcmp_ordered("<", a, b), *choice),
+    )
+
+
+@intrinsic
 def sqrt(_: Any, x: Any) -> Any:
     return _lanewise((x,), _llvm_function("sqrt"))
 
@@ -152,11 +174,11 @@ def first_lanes(_: Any, x: Any, count: Any) -> Any:
     """x in the first `count` lanes, and zero in the rest."""
 
     def emit(context: Any, builder: Any, value: Any, limit: Any) -> Any:
-        limits = _broadcast(context, builder, limit, count, Vector(types.int32, x.lanes))
+        limits = broadcast(context, builder, limit, count, Vector(types.int32, x.lanes))
         wanted = builder.icmp_signed("<", ir.Constant(limits.type, list(range(x.lanes))), limits)
         return builder.select(wanted, value, ir.Constant(value.type, None))
 
-    return _operation(x, (x, count), emit)
+    return operation(x, (x, count), emit)
 
 
 @intrinsic
@@ -167,12 +189,12 @@ def lane_sum(_: Any, x: Any) -> Any:
         add = builder.fadd if isinstance(x.element, types.Float) else builder.add
         while (half := value.type.count // 2) > 0:
             value = add(_pick(builder, value, value, range(half)), _pick(builder, value, value, range(half, 2 * half)))
-        return builder.extract_element(value, _INDEX(0))
+        return builder.extract_element(value, INDEX(0))
 
-    return _operation(x.element, (x,), emit)
+    return operation(x.element, (x,), emit)
 
 
-def _element(kind: Any) -> Any:
+def element_of(kind: Any) -> Any:
     """The number type that a vector holds, a pointer points to, or a NumPy class stands for."""
     return kind.element if isinstance(kind, Vector) else kind.dtype
 
@@ -180,7 +202,7 @@ def _element(kind: Any) -> Any:
 @intrinsic
 def convert(_: Any, x: Any, like: Any) -> Any:
     """The values of x, lane by lane, in the number type of `like`."""
-    source, result = x.element, Vector(_element(like), x.lanes)
+    source, result = x.element, Vector(element_of(like), x.lanes)
     wider = result.element.bitwidth > source.bitwidth
     if isinstance(source, types.Float):
         method = "fpext" if wider else "fptrunc"
@@ -188,12 +210,12 @@ def convert(_: Any, x: Any, like: Any) -> Any:
         method = "sitofp" if source.signed else "uitofp"
     else:
         method = ("sext" if source.signed else "zext") if wider else "trunc"
-    return _operation(result, (x, like), lambda c, b, value, _: getattr(b, method)(value, c.get_value_type(result)))
+    return operation(result, (x, like), lambda c, b, value, _: getattr(b, method)(value, c.get_value_type(result)))
 
 
 def _reinterpret(x: Vector, element: Any) -> tuple[Any, Any]:
     result = Vector(element, x.lanes)
-    return _operation(
+    return operation(
         result, (x,), lambda context, builder, value: builder.bitcast(value, context.get_value_type(result))
     )
 
@@ -210,93 +232,21 @@ def from_bits(_: Any, x: Any) -> Any:
 
 @intrinsic
 def is_double(_: Any, like: Any) -> Any:
-    return _operation(types.boolean, (like,), lambda *_: ir.IntType(1)(_element(like).bitwidth == 64))
+    return operation(types.boolean, (like,), lambda *_: ir.IntType(1)(element_of(like).bitwidth == 64))
 
 
-def _lanes(like: Any) -> int:
+def lanes_of(like: Any) -> int:
     return int(like.lanes if isinstance(like, Vector) else VECTOR_BITS // like.dtype.bitwidth)
 
 
 @intrinsic
 def width(_: Any, like: Any) -> Any:
     """The lanes of a vector, or of one loaded through a pointer."""
-    return _operation(types.int64, (like,), lambda *_: ir.IntType(64)(_lanes(like)))
+    return operation(types.int64, (like,), lambda *_: ir.IntType(64)(lanes_of(like)))
 
 
 @intrinsic
 def zeros(_: Any, like: Any) -> Any:
     """A vector of zeros, as `load` would give through this pointer."""
-    kind = Vector(like.dtype, _lanes(like))
-    return _operation(kind, (like,), lambda context, *_: ir.Constant(context.get_value_type(kind), None))
-
-
-def _load(kind: Vector, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
-    def emit(context: Any, builder: Any, pointer: Any, index: Any, *_: Any) -> Any:
-        vector = context.get_value_type(kind)
-        return builder.load(builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer()), align=4)
-
-    return _operation(kind, arguments, emit)
-
-
-@intrinsic
-def load(_: Any, pointer: Any, index: Any) -> Any:
-    return _load(Vector(pointer.dtype, _lanes(pointer)), (pointer, index))
-
-
-@intrinsic
-def load_like(_: Any, pointer: Any, index: Any, like: Any) -> Any:
-    """As many lanes as `like` has."""
-    return _load(Vector(pointer.dtype, _lanes(like)), (pointer, index, like))
-
-
-@intrinsic
-def load_16(_: Any, pointer: Any, index: Any) -> Any:
-    """Sixteen lanes on every processor, for sums whose rounding must not depend on it."""
-    return _load(Vector(pointer.dtype, 16), (pointer, index))
-
-
-@intrinsic
-def store(_: Any, pointer: Any, index: Any, x: Any) -> Any:
-    def emit(context: Any, builder: Any, base: Any, offset: Any, value: Any) -> Any:
-        builder.store(value, builder.bitcast(builder.gep(base, [offset]), value.type.as_pointer()), align=4)
-        return context.get_dummy_value()
-
-    return _operation(types.none, (pointer, index, x), emit) if pointer.dtype == x.element else None
-
-
-@intrinsic
-def prefetch(_: Any, pointer: Any, index: Any) -> Any:
-    """Ask for one vector's worth of memory. Harmless past the end of an array."""
-
-    def emit(context: Any, builder: Any, base: Any, offset: Any) -> Any:
-        start = builder.bitcast(builder.gep(base, [offset]), cgutils.voidptr_t)
-        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
-        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        for line in range(0, VECTOR_BITS // 8, 64):
-            builder.call(function, [builder.gep(start, [_INDEX(line)]), _INDEX(0), _INDEX(3), _INDEX(1)])
-        return context.get_dummy_value()
-
-    return _operation(types.none, (pointer, index), emit)
-
-
-@intrinsic
-def pointer_to(_: Any, address: Any, index: Any, like: Any) -> Any:
-    """A pointer to element `index` of the array at `address`, which holds the number type of `like`."""
-    kind = types.CPointer(_element(like))
-    return _operation(
-        kind,
-        (address, index, like),
-        lambda c, b, start, offset, _: b.gep(b.inttoptr(start, c.get_value_type(kind)), [offset]),
-    )
-
-
-@intrinsic
-def call_c(_: Any, address: Any, arguments: Any, returns: Any) -> Any:
-    """Call the C function at `address` with a tuple of 64-bit integers; pointers and C ints fit those registers."""
-
-    def emit(context: Any, builder: Any, function: Any, values: Any, _: Any) -> Any:
-        values = cgutils.unpack_tuple(builder, values, len(arguments))
-        signature = ir.FunctionType(context.get_value_type(returns.dtype), [value.type for value in values])
-        return builder.call(builder.inttoptr(function, signature.as_pointer()), values)
-
-    return _operation(returns.dtype, (address, arguments, returns), emit)
+    kind = Vector(like.dtype, lanes_of(like))
+    return operation(kind, (like,), lambda context, *_: ir.Constant(context.get_value_type(kind), None))

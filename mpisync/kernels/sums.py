@@ -8,19 +8,18 @@ import math
 
 import numpy as np
 
-from mpisync.kernels.job import MOMENT_LIMBS, MOMENT_WORDS, MPI_FAILED, OK
+from mpisync.kernels.job import MOMENT_LIMBS, MPI_FAILED, OK
+from mpisync.kernels.memory import call_c, pointer_to
 from mpisync.kernels.simd import (
     VECTOR_BITS,
     WIDE_BITS,
     Lanes,
     Pointer,
     Record,
-    call_c,
     compiled,
     first_lanes,
     inlined,
     lane_sum,
-    pointer_to,
     width,
     zeros,
 )
@@ -50,13 +49,18 @@ def with_term(running: TileSum, term: Lanes) -> TileSum:
 
 
 @inlined
-def add_tile(limbs: Pointer, word: int, running: TileSum, count: int) -> None:
-    """Add the sum of a tile's `count` sines or cosines to two limbs, in units of 2⁻⁵¹."""
+def tile_total(running: TileSum, count: int) -> float:
     first, second, last = running
     first = first + first_lanes(last, (count - 1) % width(last) + 1)
-    total = np.int64(lane_sum(first if VECTOR_BITS == WIDE_BITS else first + second) * 2.0**51)
-    limbs[word] += total >> LIMB_BITS
-    limbs[word + 1] += total & LIMB_MASK
+    return lane_sum(first if VECTOR_BITS == WIDE_BITS else first + second)
+
+
+@inlined
+def add_to_field(limbs: Pointer, word: int, total: float) -> None:
+    """Add the sum of at most a tile's sines or cosines to two limbs, in units of 2⁻⁵¹."""
+    units = np.int64(total * 2.0**51)
+    limbs[word] += units >> LIMB_BITS
+    limbs[word + 1] += units & LIMB_MASK
 
 
 @inlined
@@ -66,28 +70,35 @@ def field_mean(limbs: Pointer, word: int, n: int) -> float:
 
 
 @inlined
-def add_moments(limbs: Pointer, sums: tuple[float, float, float], dt: float) -> None:
-    """Add one tile's sums of v, v² and ω v.
-
-    Velocities are unbounded, so they are taken per step, which makes them free of units, and spread over more limbs.
-    """
-    for moment, total in enumerate((sums[0] * dt, sums[1] * dt * dt, sums[2] * dt)):
-        rest = total / MOMENT_UNIT
-        if not abs(rest) < LIMB:
-            limbs[MOMENT_WORDS - 1] += 1
-            return
-        for limb in range(MOMENT_LIMBS):
-            whole = np.int64(rest)
-            limbs[moment * MOMENT_LIMBS + limb] += whole
-            rest = (rest - whole) * LIMB
+def add_moment(limbs: Pointer, moment: int, total: float) -> None:
+    """Velocities are unbounded, so they are taken per step, which makes them free of units, and get more limbs."""
+    rest = total / MOMENT_UNIT
+    if not abs(rest) < LIMB:
+        limbs[0] += 1
+        return
+    for limb in range(MOMENT_LIMBS):
+        whole = np.int64(rest)
+        limbs[1 + moment * MOMENT_LIMBS + limb] += whole
+        rest = (rest - whole) * LIMB
 
 
 @inlined
 def moment_mean(limbs: Pointer, moment: int, n: int) -> float:
     total = 0.0
     for limb in range(MOMENT_LIMBS - 1, -1, -1):
-        total = total / LIMB + limbs[moment * MOMENT_LIMBS + limb]
+        total = total / LIMB + limbs[1 + moment * MOMENT_LIMBS + limb]
     return total * MOMENT_UNIT / n
+
+
+@inlined
+def field_limbs(job: Record, sums: int, replica: int) -> Pointer:
+    """A replica's part of `job.sums` or `job.totals`."""
+    return pointer_to(sums, replica * job.field_words, np.int64)
+
+
+@inlined
+def moment_limbs(job: Record, sums: int, replica: int) -> Pointer:
+    return pointer_to(sums, job.replicas * job.field_words + replica * job.moment_words, np.int64)
 
 
 @inlined

@@ -9,12 +9,16 @@ import llvmlite.binding as llvm
 
 from mpisync.errors import InputError
 
-# The x86-64 levels that MPISYNC_CPU may name, with their register width in bits and a feature that they need.
-LEVELS = {
+# What MPISYNC_CPU may name, with its register width in bits and a feature that it needs.
+PROCESSORS = {
     "x86-64": (128, "sse2"),
     "x86-64-v2": (128, "sse4.2"),
     "x86-64-v3": (256, "avx2"),
     "x86-64-v4": (512, "avx512f"),
+    "haswell": (256, "avx2"),
+    "skylake-avx512": (512, "avx512vl"),
+    "znver1": (256, "sse4a"),
+    "znver3": (256, "sse4a"),
 }
 
 
@@ -32,17 +36,41 @@ class Target(NamedTuple):
         return target.create_target_machine(self.cpu, self.features, 3, relocation, "jitdefault", jit=True)
 
 
+ordered: Target | None = None  # set in the process that compiles, which need not be able to run its code
+
+
+def named_target(name: str) -> Target:
+    return Target(llvm.get_process_triple(), name, "", PROCESSORS[name][0])
+
+
+def runnable() -> list[str]:
+    """The names among `PROCESSORS` whose code this processor runs."""
+    features = _host_features()
+    return [
+        name
+        for name, (bits, needed) in PROCESSORS.items()
+        if features.get(needed) and (bits < 256 or features.get("avx2"))
+    ]
+
+
 @cache
 def target() -> Target:
-    """This processor, or the lesser x86-64 level that MPISYNC_CPU names."""
-    try:
-        features = llvm.get_host_cpu_features()
-    except RuntimeError:  # LLVM cannot tell on every system
-        features = llvm.FeatureMap()
-    if level := os.environ.get("MPISYNC_CPU"):
-        usable = [name for name, (_, needed) in LEVELS.items() if features.get(needed)]
-        if level not in usable:
-            raise InputError(f"MPISYNC_CPU={level} is not one that this {platform.machine()} processor runs: {usable}")
-        return Target(llvm.get_process_triple(), level, "", LEVELS[level][0])
+    """This processor, or the lesser one that MPISYNC_CPU names."""
+    if ordered:
+        return ordered
+    if name := os.environ.get("MPISYNC_CPU"):
+        if name not in runnable():
+            raise InputError(
+                f"MPISYNC_CPU={name} is not one that this {platform.machine()} processor runs: {runnable()}"
+            )
+        return named_target(name)
+    features = _host_features()
     bits = 512 if features.get("avx512f") else 256 if features.get("avx2") else 128
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), bits)
+
+
+def _host_features() -> llvm.FeatureMap:
+    try:
+        return llvm.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot tell on every system
+        return llvm.FeatureMap()

@@ -1,17 +1,30 @@
 """When things happen in a run, counted in whole steps."""
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.errors import InputError, warn
+from mpisync.model.contents import Contents, classic_contents
 from mpisync.model.equation import Model
-from mpisync.model.settings import MAX_STEPS, Settings, varied_key, with_values
+from mpisync.model.settings import MAX_STEPS, Event, Settings, varied_key, with_values
 
 MAX_FRAMES = 10**10
+
+
+class Leg(NamedTuple):
+    """A stretch of steps in which nothing changes. A sweep's next stage, or an event, begins a new one."""
+
+    start: int
+    stage: int
+    events: int  # how many have acted, in the order of their times
+    values: dict[str, float]  # the dotted keys that differ from the run's settings
+    model: Model
 
 
 @dataclass(frozen=True)
@@ -24,6 +37,9 @@ class Schedule:
     settle_steps: int
     record_stride: int
     snapshot_stride: int | None
+    legs: tuple[Leg, ...]
+    contents: Contents
+    mean_frequency_step: int | None
 
     @property
     def steps(self) -> int:
@@ -38,13 +54,21 @@ class Schedule:
     def snapshots(self) -> int:
         return self.steps // self.snapshot_stride + 1 if self.snapshot_stride else 0
 
+    def leg_at(self, step: int) -> int:
+        return bisect_right(self.legs, step, key=lambda leg: leg.start) - 1
+
+    def leg_end(self, leg: int) -> int:
+        return self.legs[leg + 1].start if leg + 1 < len(self.legs) else self.steps
+
     def frame_at(self, step: int) -> int:
         """The first record at or after `step`."""
         return -(-step // self.record_stride)
 
     def frame_times(self, start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
-        frames = np.arange(start, self.frames if stop is None else stop)
-        return self.time_of(np.minimum(frames * self.record_stride, self.steps))
+        return self.time_of(self.frame_steps(start, self.frames if stop is None else stop))
+
+    def frame_steps(self, start: int, stop: int) -> NDArray[np.int64]:
+        return np.minimum(np.arange(start, stop) * self.record_stride, self.steps)
 
     def time_of(self, steps: NDArray[np.int64]) -> NDArray[np.float64]:
         """Taken with dt as the decimal that was written, so that 3 steps of 0.1 are 0.3."""
@@ -63,11 +87,35 @@ def sweep_values(settings: Settings) -> tuple[NDArray[np.float64], NDArray[np.in
     return values, np.where(np.arange(len(values)) < sweep.points, 1, -1).astype(np.int8)
 
 
-def stage_models(settings: Settings) -> tuple[Model, ...]:
+def stage_values(settings: Settings) -> list[dict[str, float]]:
     if settings.sweep is None:
-        return (settings.model.equation(),)
-    key = varied_key(settings.sweep.parameter)
-    return tuple(with_values(settings, {key: value}).model.equation() for value in sweep_values(settings)[0].tolist())
+        return [{}]
+    return [{varied_key(settings.sweep.parameter): value} for value in sweep_values(settings)[0].tolist()]
+
+
+def stage_models(settings: Settings) -> tuple[Model, ...]:
+    return tuple(with_values(settings, values).model.equation() for values in stage_values(settings))
+
+
+def events_in_order(settings: Settings) -> list[Event]:
+    return sorted(settings.events or (), key=lambda event: event.time)
+
+
+def event_values(settings: Settings) -> list[dict[str, float]]:
+    """What has been `set` before any event, and after each."""
+    values: list[dict[str, float]] = [{}]
+    for event in events_in_order(settings):
+        new = {varied_key(name): value for name, value in (event.set or {}).items()}
+        values.append(values[-1] | new if new else values[-1])
+    return values
+
+
+def variants(settings: Settings, most_stages: int = 33) -> list[Settings]:
+    """The settings that the run passes through; of a long sweep, an even sample with both ends."""
+    stages = stage_values(settings)[: settings.sweep.points if settings.sweep else 1]
+    chosen = np.linspace(0, len(stages) - 1, min(len(stages), most_stages)).round().astype(int)
+    changes = {tuple(values.items()): values for values in event_values(settings)}.values()
+    return [with_values(settings, stages[stage] | values) for values in changes for stage in chosen]
 
 
 def default_interval(settings: Settings) -> float:
@@ -76,7 +124,7 @@ def default_interval(settings: Settings) -> float:
     return 10.0 ** round(math.log10(min(units, default=1.0)))
 
 
-def make_schedule(settings: Settings) -> Schedule:
+def make_schedule(settings: Settings, contents: Contents | None = None) -> Schedule:
     """The schedule of one point, whose dt has been chosen. Warns of every length of time that had to be rounded."""
     dt, output, sweep = settings.integrator.dt, settings.output, settings.sweep
     assert dt is not None
@@ -85,9 +133,13 @@ def make_schedule(settings: Settings) -> Schedule:
         length = settle + _whole_steps("sweep.measure", sweep.measure, dt)
     else:
         settle, length = 0, _whole_steps("run.time", settings.run.time or 0.0, dt)
+    models, since = stage_models(settings), output.mean_frequency_from
     schedule = Schedule(
         dt=dt,
-        models=stage_models(settings),
+        models=models,
+        legs=_legs(settings, models, length, dt),
+        contents=contents or classic_contents(settings, models),
+        mean_frequency_step=None if since is None else _whole_steps("output.mean_frequency_from", since, dt),
         stage_steps=length,
         settle_steps=settle,
         record_stride=_whole_steps("output.every", output.every or whole_interval(settings), dt),
@@ -99,6 +151,20 @@ def make_schedule(settings: Settings) -> Schedule:
         if count > MAX_FRAMES:
             raise InputError(f"{key} gives {count:.3g} records; the limit is {MAX_FRAMES:.0e}. Record less often")
     return schedule
+
+
+def _legs(settings: Settings, models: tuple[Model, ...], stage_steps: int, dt: float) -> tuple[Leg, ...]:
+    """An event at the very end begins a leg too, so that a run which is lengthened agrees with a longer one."""
+    end = stage_steps * len(models)
+    times = [event.time for event in events_in_order(settings) if event.time < (end + 1) * dt]
+    due = [_whole_steps("an event's time", time, dt) for time in times]
+    stages, changes, legs = stage_values(settings), event_values(settings), []
+    for start in sorted({stage * stage_steps for stage in range(len(models))} | {step for step in due if step <= end}):
+        stage, events = min(start // max(stage_steps, 1), len(models) - 1), bisect_right(due, start)
+        values = stages[stage] | changes[events]
+        model = with_values(settings, values).model.equation() if changes[events] else models[stage]
+        legs.append(Leg(start, stage, events, values, model))
+    return tuple(legs)
 
 
 def whole_interval(settings: Settings) -> float:

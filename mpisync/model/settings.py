@@ -262,9 +262,10 @@ def with_values(settings: Settings, values: dict[str, Any]) -> Settings:
 
 
 def without_data(settings: Settings) -> Settings:
-    """Equal settings that are cheap to send: all data given directly are replaced by their stand-ins."""
+    """Equal settings that are cheap to send: data given directly are replaced by their stand-ins, short lists apart."""
     given = {key: value for key, value in dotted(settings).items() if isinstance(value, Given)}
-    return with_values(settings, {key: type(value)(value.n, value.digest) for key, value in given.items()})
+    long = {key: value for key, value in given.items() if isinstance(value.written(), str)}
+    return with_values(settings, {key: type(value)(value.n, value.digest) for key, value in long.items()})
 
 
 def dotted(settings: Settings) -> dict[str, Any]:

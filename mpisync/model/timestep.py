@@ -1,21 +1,51 @@
 """The default step, and the warning when a given one cannot resolve the model. See docs/model.md."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from mpisync.errors import InputError, warn
-from mpisync.model.equation import Model
-from mpisync.model.schedule import stage_models
+from mpisync.model.rotors import Array, Rotors
 from mpisync.model.settings import Settings
 
 # dt times the fastest rate: what keeps the bias in ⟨r⟩ near 0.001 or below, and what no longer resolves the model.
-ACCURATE = {"symplectic4": 0.25, "baoab": 0.25, "paper": 0.0025, "heun": 0.05}
-FRICTIONLESS = {"symplectic4": 0.1, "baoab": 0.05, "paper": 0.1}  # no bath hides the error in the energy
+ACCURATE = {"gjf4": 0.25, "symplectic4": 0.25, "baoab": 0.25, "paper": 0.0025, "heun": 0.05, "exponential": 0.1}
+FRICTIONLESS = {
+    "gjf4": 0.1,
+    "symplectic4": 0.1,
+    "baoab": 0.05,
+    "paper": 0.1,
+    "exponential": 0.01,
+}  # no bath hides errors
 COARSE = 0.75
-COARSE_OVERDAMPED = 0.4
+COARSE_TWO_STAGE = 0.4
 SMALLEST_SINGLE_DECAY = 1e-4  # e^{−γ dt/m} is rounded by 3·10⁻⁸
+MASSLESS_WEIGHT = 10  # a scheme made for inertia is of first order for rotors that have none
+SUBSTEPS = {"gjf4": 4, "symplectic4": 4, "paper": 4, "baoab": 1, "heun": 2, "exponential": 2}
+WORTH_ADVICE = 4  # so many times fewer steps
 
 # The |ω| that must be resolved: all but a thousandth. The Lorentzian's far tail averages out, resolved or not.
 REACH = {"gaussian": 3.3, "lorentzian": 20.0, "uniform": math.sqrt(3), "bimodal": 1.0}
+
+
+class Pace(NamedTuple):
+    """How fast a system can change, in rates. Zero where it has no such motion."""
+
+    oscillation: float  # √(stiffness/m)
+    creep: float  # stiffness/γ, of the rotors with inertia
+    relaxation: float  # the same, of those without
+    friction: float  # γ/m
+    slowest_friction: float
+    thermal_speed: float  # √(T/m)
+    thermal_creep: float  # T/γ, of the rotors with inertia
+    diffusion: float  # the same, of those without
+    turning: float  # of the fastest rotors
+    drive: float  # the frequency of a torque that depends on time
+    velocity_spread: float
+    has_massless: bool
+    has_friction: bool
 
 
 def frequency_reach(settings: Settings) -> float:
@@ -23,39 +53,95 @@ def frequency_reach(settings: Settings) -> float:
     return REACH[frequencies.distribution or "gaussian"] + REACH["gaussian"] * (frequencies.width or 0.0)
 
 
-def rates(model: Model, reach: float, velocity_spread: float) -> dict[str, float]:
+def pace_of(rotors: Rotors, stiffness: float, reach: float, velocity_spread: float = 0.0) -> Pace:
+    """`stiffness` bounds the torque's derivative by θ."""
+    mass, friction, temperature, sigma = np.broadcast_arrays(*rotors)
+    massive = mass > 0
+
+    def largest(above: Array | float, below: Array, among: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.where(above != 0, np.divide(above, below), 0.0).max(where=among, initial=0.0))
+
+    return Pace(
+        oscillation=math.sqrt(largest(stiffness, mass, massive)),
+        creep=largest(stiffness, friction, massive),
+        relaxation=largest(stiffness, friction, ~massive),
+        friction=largest(friction, mass, massive),
+        slowest_friction=1 / (largest(mass, friction, massive & (friction > 0)) or 1e-300),
+        thermal_speed=math.sqrt(largest(temperature, mass, massive)),
+        thermal_creep=largest(temperature, friction, massive),
+        diffusion=largest(temperature, friction, ~massive),
+        turning=float(sigma.max(where=friction > 0, initial=0.0)) * reach,
+        drive=0.0,
+        velocity_spread=velocity_spread if massive.any() else 0.0,
+        has_massless=not massive.all(),
+        has_friction=bool(friction.all()),
+    )
+
+
+def rates(pace: Pace, scheme: str) -> dict[str, float]:
     """The rates that a step must follow, weighted by how much an error in each matters."""
-    drift = {"the turning of the fastest rotors": model.sigma * reach / 4 if model.friction else 0.0}
-    if model.overdamped:
-        pull, diffusion = model.coupling / model.friction, model.temperature / model.friction
-        return drift | {"the pull of the mean field": pull, "the diffusion of the phases": diffusion}
-    return drift | {
-        "the oscillation in the mean field": math.sqrt(model.coupling / model.mass),
-        "the friction time": model.friction / model.mass,
-        "the thermal motion": math.sqrt(model.temperature / model.mass) / 2,
-        "the velocities in initial.file": velocity_spread / 2,
+    weight = 1 if scheme in ("heun", "exponential") else MASSLESS_WEIGHT
+    common = {
+        "the turning of the fastest rotors": pace.turning / 4,
+        "the torque's dependence on time": pace.drive / 2,
+        "the pull of the mean field": pace.relaxation * weight,
+        "the diffusion of the phases": pace.diffusion * weight,
+        "the initial velocities": pace.velocity_spread / 2,
+    }
+    if scheme == "exponential":  # it solves friction exactly, so only the slower root of m s² + γ s − k counts
+        lag = 1 / pace.creep if pace.creep else math.inf
+        return common | {
+            "the oscillation in the mean field": 2 / (lag + math.hypot(lag, 2 / (pace.oscillation or 1e-300))),
+            "the thermal motion": min(pace.thermal_speed / 2, pace.thermal_creep),
+        }
+    return common | {
+        "the oscillation in the mean field": pace.oscillation,
+        "the friction time": pace.friction,
+        "the thermal motion": pace.thermal_speed / 2,
     }
 
 
-def choose_dt(settings: Settings, reach: float, velocity_spread: float) -> float:
-    """The step of one point: the given one, with a warning if it is too long, or else the default."""
-    models, scheme, dt = stage_models(settings), settings.integrator.scheme, settings.integrator.dt
-    rate, cause = max((rate, cause) for model in models for cause, rate in rates(model, reach, velocity_spread).items())
+def choose_scheme(named: str | None, paces: Sequence[Pace], has_inertia: bool) -> str:
+    if not has_inertia:
+        return "heun"
+    return named or ("exponential" if any(pace.has_massless for pace in paces) else "gjf4")
+
+
+def default_dt(paces: Sequence[Pace], scheme: str) -> float:
+    rate, _ = _fastest(paces, scheme)
+    return _round_down((ACCURATE if paces[0].has_friction else FRICTIONLESS)[scheme] / (rate or 1.0))
+
+
+def check_dt(settings: Settings, paces: Sequence[Pace], scheme: str, dt: float) -> None:
+    rate, cause = _fastest(paces, scheme)
+    if dt * rate > (COARSE_TWO_STAGE if SUBSTEPS[scheme] == 2 else COARSE):
+        warn(
+            f"integrator.dt = {dt:g} cannot resolve {cause}, so the results may be wrong; "
+            f"the default would be {default_dt(paces, scheme):g}"
+        )
+    decay = min(pace.slowest_friction for pace in paces) * dt
+    if settings.integrator.precision == "single" and decay < SMALLEST_SINGLE_DECAY:
+        warn('friction changes v so little in a step that single precision misstates it; use precision = "double"')
+
+
+def advise_on_scheme(paces: Sequence[Pace], scheme: str) -> None:
+    """For a run that has left both the scheme and dt open."""
+    if scheme == "gjf4" and default_dt(paces, "exponential") >= WORTH_ADVICE * default_dt(paces, scheme):
+        warn(
+            "the inertia is so small that most steps only resolve the friction time; "
+            'integrator.scheme = "exponential" takes far fewer for the same accuracy'
+        )
+
+
+def _fastest(paces: Sequence[Pace], scheme: str) -> tuple[float, str]:
+    rate, cause = max((rate, cause) for pace in paces for cause, rate in rates(pace, scheme).items())
     if not rate < 1e100 or 0 < rate < 1e-100:
         raise InputError(
             f"the values in [model] and the input files give {cause} a rate of {rate:g}, "
             "which is out of range; rescale them"
         )
-    default = _round_down((ACCURATE if models[0].friction else FRICTIONLESS)[scheme] / (rate or 1.0))
-    if dt is not None and dt * rate > (COARSE_OVERDAMPED if scheme == "heun" else COARSE):
-        warn(
-            f"integrator.dt = {dt:g} cannot resolve {cause}, so the results may be wrong; "
-            f"the default would be {default:g}"
-        )
-    decays = [model.friction / model.mass * (dt or default) for model in models if model.mass and model.friction]
-    if settings.integrator.precision == "single" and min(decays, default=1) < SMALLEST_SINGLE_DECAY:
-        warn('friction changes v so little in a step that single precision misstates it; use precision = "double"')
-    return dt or default
+    return rate, cause
 
 
 def _round_down(dt: float) -> float:

@@ -31,6 +31,11 @@ class Graph:
     def directed(self) -> bool:
         return bool(self.facts["directed"])
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Throughout the run, whatever its events do."""
+        return not self.directed and bool(self.divisors.min() == self.divisors.max())
+
 
 def entry_rows(weights: csr_array) -> NDArray[np.int32]:
     """The row of each stored entry."""

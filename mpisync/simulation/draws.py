@@ -4,14 +4,14 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpisync.kernels.job import BLOCK, FREQUENCY, JOB, PHASE, TILE, VELOCITY
-from mpisync.kernels.library import load_library
+from mpisync.kernels.library import Recipe, load_library
 from mpisync.model.equation import Model
+from mpisync.model.rotors import Array, Rotors, population_edges
 from mpisync.model.settings import Settings
 
-Array = NDArray[np.float64]
+SAMPLING = Recipe("sampling")
 
 
 def random_block(kind: str, seed: int | None, purpose: int, replicas: range, rotors: range, draw: int = 0) -> Array:
@@ -22,7 +22,7 @@ def random_block(kind: str, seed: int | None, purpose: int, replicas: range, rot
     job["first_replica"], job["replicas"] = replicas.start, len(replicas)
     job["first"], job["count"] = rotors.start, len(rotors)
     job["out"], job["out_row"], job["bits"] = out.ctypes.data, out.shape[1], bits.ctypes.data
-    load_library("sampling").call(kind, job)
+    load_library(SAMPLING).call(kind, job)
     return out[:, : len(rotors)]
 
 
@@ -31,7 +31,9 @@ def draw_frequencies(settings: Settings, replicas: range, rotors: range) -> Arra
     frequencies = settings.frequencies
     distribution, width = frequencies.distribution or "gaussian", frequencies.width or 0.0
     if frequencies.sampling == "quantile":
-        n, index = settings.model.n or 0, np.arange(rotors.start, rotors.stop)[np.newaxis]
+        edges, index = np.array(population_edges(settings)), np.arange(rotors.start, rotors.stop)[np.newaxis]
+        population = np.searchsorted(edges, index, side="right") - 1
+        n, index = np.diff(edges)[population], index - edges[population]
         mirrored = n - 1 - index  # taking the upper half from the lower keeps the symmetry exact
         return np.sign(mirrored - index) * _quantile(distribution, width, (np.minimum(index, mirrored) + 0.5) / n) + 0.0
     place = (frequencies.seed, FREQUENCY, range(1) if frequencies.shared else replicas, rotors)
@@ -85,7 +87,8 @@ def _equilibrium_table(temperature: float) -> tuple[Array, Array]:
     return np.concatenate([[0], np.cumsum(weights) / weights.sum()]), edges
 
 
-def draw_velocities(settings: Settings, model: Model, replicas: range, rotors: range, omega: Array) -> Array:
+def draw_velocities(settings: Settings, own: Rotors, replicas: range, rotors: range, omega: Array) -> Array:
     thermal = random_block("normals", settings.seed, VELOCITY, replicas, rotors)
-    drifting = settings.initial.state == "incoherent" and model.friction > 0
-    return math.sqrt(model.temperature / model.mass) * thermal + (model.sigma * omega if drifting else 0.0)
+    drifting = (settings.initial.state == "incoherent") & (own.friction > 0)
+    variance = own.temperature / np.where(own.mass > 0, own.mass, np.inf)
+    return np.sqrt(variance) * thermal + np.where(drifting, own.sigma * omega, 0.0)

@@ -1,21 +1,96 @@
-"""From the kernel's records to the time series in a result."""
+"""From the kernel's records to the time series in a result. See `kernels.job` for what a record holds."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpisync.kernels.job import LOCAL_MOMENTS, PLAIN_MOMENTS, WEIGHTED_MOMENTS
+from mpisync.model.contents import field_names
 from mpisync.model.equation import Model
+from mpisync.model.rotors import Array, Rotors
+from mpisync.simulation.frame import wrapped
+from mpisync.simulation.point import PointPlan
 
 
-def observables(records: NDArray[np.float64], model: Model) -> dict[str, NDArray[np.float64]]:
-    """`records` is frames × replicas × (r_x, r_y, ⟨v⟩, ⟨v²⟩, ⟨ω v⟩)."""
+class Moments(NamedTuple):
+    """Means over the rotors, under one weight w."""
+
+    velocity: Array
+    square: Array
+    mixed: Array  # ⟨w ω v⟩
+    weight: Array
+    omega: Array
+
+    def at_rest(self, speed: Array, offset: float) -> "Moments":
+        """From a frame that turns at `speed`."""
+        velocity = self.velocity + speed * self.weight
+        square = self.square + speed * (self.velocity + velocity)
+        return self._replace(
+            velocity=velocity, square=square, mixed=self.mixed + speed * self.omega + offset * velocity
+        )
+
+
+def weight_rows(rotors: Rotors) -> dict[str, Array]:
+    mass, friction, temperature, sigma = np.broadcast_arrays(*rotors)
+    power = np.divide(friction * sigma, temperature, out=np.zeros(mass.shape), where=temperature > 0)
+    return {"one": np.ones(mass.shape), "mass": mass, "power": power, "massive": (mass > 0) * 1.0}
+
+
+def moment_count(point: PointPlan) -> int:
+    return PLAIN_MOMENTS + LOCAL_MOMENTS * point.is_local + WEIGHTED_MOMENTS * len(point.weights)
+
+
+def observables(records: Array, steps: NDArray[np.int64], point: PointPlan, model: Model) -> dict[str, Array]:
+    """`records` is frames × replicas × words, taken at `steps` within one leg. Some may not be among its contents."""
     # Contiguous, because NumPy may round differently in its loops for strided arrays.
-    x, y, mean, square, mixed = np.ascontiguousarray(np.moveaxis(records, 2, 0))
-    r = np.minimum(np.sqrt(x * x + y * y), 1.0)
+    words = np.ascontiguousarray(np.moveaxis(records, 2, 0))
+    first, moments, probes, others = np.split(words, np.cumsum([2, moment_count(point), 2 * len(point.probes)]))
+    angle, speed = point.frame.at(steps[:, np.newaxis]) if point.frame else (None, None)
+    series = _fields(np.concatenate([first, others]), point, angle)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        series |= _of_velocities(moments, point, model, series["r"], speed)
+        if point.is_local:
+            series["local_r"] = np.minimum(moments[PLAIN_MOMENTS] / moments[PLAIN_MOMENTS + 1], 1.0)
+    turns, velocity = probes[0::2], probes[1::2]
+    if angle is not None and speed is not None:
+        turns, velocity = wrapped(turns + wrapped(angle / math.tau)), velocity + speed
+    return series | {
+        "probes/theta": np.moveaxis(turns * math.tau, 0, 2),
+        "probes/velocity": np.moveaxis(velocity, 0, 2),
+    }
+
+
+def _fields(parts: Array, point: PointPlan, angle: Array | None) -> dict[str, Array]:
+    series, orders = {}, point.schedule.contents.orders
+    for slot, (r, psi) in enumerate(field_names(point.settings, orders)):
+        x, y = parts[2 * slot], parts[2 * slot + 1]
+        series[r], series[psi] = np.minimum(np.sqrt(x * x + y * y), 1.0), np.arctan2(y, x)
+        if angle is not None:
+            series[psi] = math.tau * wrapped(series[psi] / math.tau + (slot % orders + 1) * wrapped(angle / math.tau))
+    return series
+
+
+def _of_velocities(moments: Array, point: PointPlan, model: Model, r: Array, speed: Array | None) -> dict[str, Array]:
+    mean, square, mixed = moments[:PLAIN_MOMENTS]
+    spread, dt, weighted = np.maximum(square - mean * mean, 0), point.schedule.dt, {}
+    for index, name in enumerate(point.weights, -len(point.weights)):
+        own = moments[len(moments) + index * WEIGHTED_MOMENTS :]
+        weighted[name] = Moments(own[0] / dt, own[1] / dt / dt, own[2] / dt, own[3], own[4])
+        if point.frame and speed is not None:
+            weighted[name] = weighted[name].at_rest(speed, point.frame.offset)
+    if point.unlike:
+        momentum, kinetic = weighted["mass"][:2]
+        temperature, entropy = kinetic / weighted["massive"].weight, weighted["power"].mixed
+    else:
+        mean, square, mixed = weighted["one"][:3] if weighted else (mean, square, mixed)
+        momentum, kinetic = model.mass * mean, model.mass * square
+        temperature, entropy = kinetic, mixed * (model.torque / (model.temperature or math.nan))
     return {
-        "r": r,
-        "psi": np.arctan2(y, x),
-        "energy": (model.mass * square + model.coupling * (1 - r * r)) / 2,
-        "momentum": model.mass * mean,
-        "kinetic_temperature": model.mass * square,
-        "entropy_production": mixed * (model.torque / model.temperature if model.temperature else np.nan),
+        "energy": (kinetic + model.coupling * (1 - r * r)) / 2,
+        "momentum": momentum,
+        "kinetic_temperature": temperature,
+        "entropy_production": entropy if model.temperature else np.full_like(r, np.nan),
+        "frequency_spread": spread,
     }

@@ -1,23 +1,22 @@
 """One batch of replicas carried through its schedule, and everything that it has to write on the way."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.driver.files import Table
-from mpisync.driver.plan import PointPlan
-from mpisync.kernels.job import RECORD_WORDS
 from mpisync.machine.parallel import Team
-from mpisync.simulation.draws import draw_frequencies, draw_phases, draw_velocities
+from mpisync.simulation.filling import fill_frequencies, fill_initial_state, fill_saved_state
 from mpisync.simulation.observables import observables
+from mpisync.simulation.point import PointPlan
+from mpisync.simulation.states import state_values
 from mpisync.simulation.system import System
-from mpisync.storage.checkpoint import Batch, Saved
-from mpisync.storage.layout import PIECE, series_names, state_names
-from mpisync.storage.slabs import Slab, read_slab, span
+from mpisync.simulation.tables import Tables
+from mpisync.storage.checkpoint import Batch
+from mpisync.storage.layout import PIECE, final_names, has_restart
+from mpisync.storage.slabs import Slab, span
 
 
 @dataclass
@@ -37,14 +36,19 @@ class Outbox:
 class Trajectory:
     """Every rank of the team makes the same calls. Time series and flags come from its leader."""
 
-    def __init__(self, point: PointPlan, batch: Batch, team: Team, tables: dict[str, Table], in_place: bool) -> None:
-        self.point, self.batch, self.system = point, batch, System(point, batch.replicas, team)
+    def __init__(self, point: PointPlan, batch: Batch, team: Team, tables: Tables, in_place: bool) -> None:
+        self.point, self.batch, self.system = point, batch, System(point, batch.replicas, team, tables=tables)
         self.finished = False
         self._leads, self._rows = team.leads, span(batch.replicas)
         self._in_place = in_place or point.n * len(batch.replicas) > PIECE
         self._records: list[NDArray[np.float64]] = []
         self._snapshot_step = -1
-        self._fill(tables)
+        if batch.saved:
+            fill_frequencies(self.system, tables)
+            fill_saved_state(self.system, batch.saved)
+        else:
+            fill_initial_state(self.system, tables)
+        self.system.begin(batch.saved.step if batch.saved else 0)
         self._first_frame = point.schedule.frame_at(self.system.step)
 
     def proceed(self, steps: int, outbox: Outbox) -> int:
@@ -56,81 +60,58 @@ class Trajectory:
         elif start == schedule.steps or not system.running.any():
             self._finish(outbox)
         else:
-            stage_end = (system.stage + 1) * schedule.stage_steps
-            most_frames = max(PIECE // RECORD_WORDS // len(self.batch.replicas), 1)
-            stops = [start + steps, stage_end, start + most_frames * schedule.record_stride]
+            leg_end, counting = schedule.leg_end(system.leg), schedule.mean_frequency_step or 0
+            most_frames = max(PIECE // system.record_words // len(self.batch.replicas), 1)
+            stops = [start + steps, leg_end, start + most_frames * schedule.record_stride]
+            stops += [counting] * (start < counting) + ([start - start % stride + stride] if stride else [])
             try:
-                system.advance(min(*stops, start - start % stride + stride if stride else stage_end))
+                system.advance(min(stops))
             finally:  # the way to a failure shows its cause
                 self._records.append(system.last_records)
-            if self.point.settings.sweep and system.step == stage_end:
-                self._end_stage(outbox)
+            if system.step == leg_end:
+                self._end_leg(outbox)
             if sum(map(len, self._records)) >= most_frames:
                 self.post_records(outbox)
         return system.step - start
 
     def post_records(self, outbox: Outbox) -> None:
-        records, self._records = self._records, []
+        records, self._records, schedule = self._records, [], self.point.schedule
         frames = slice(self._first_frame, self._first_frame + sum(map(len, records)))
         self._first_frame = frames.stop
         if self._leads and frames.stop > frames.start:
-            series = observables(np.concatenate(records), self.point.schedule.models[self.system.stage])
-            for name in series_names(self.point.schedule):
-                outbox.add(self._slab(name, (frames, self._rows), series[name]))
+            steps, model = schedule.frame_steps(frames.start, frames.stop), schedule.legs[self.system.leg].model
+            series = observables(np.concatenate(records), steps, self.point, model)
+            for name in schedule.contents.recorded:
+                place = (frames, self._rows, slice(0, schedule.contents.probes))
+                outbox.add(self._slab(name, place[: series[name].ndim], series[name]))
 
     def raw_state(self, prefix: str, rows: slice) -> Iterator[Slab]:
         """The integrator's own variables, from which it continues exactly."""
         system = self.system
         for rotors, columns in system.pieces():
-            for name in state_names(self.point.schedule):
+            for name in self.point.schedule.contents.carried:
                 yield Slab(prefix + name, (rows, span(rotors)), system.arrays[name][:, columns].copy())
         if self._leads:
             yield Slab(prefix + "step", (rows,), system.steps.copy())
 
-    def _fill(self, tables: dict[str, Table]) -> None:
-        system, saved = self.system, self.batch.saved
-        settings, replicas, model = self.point.settings, self.batch.replicas, self.point.schedule.models[0]
-        for rotors, columns in system.pieces():
-            given = {
-                name: table.read(replicas, rotors) for name, table in tables.items() if name == "omega" or not saved
-            }
-            omega = given["omega"] if "omega" in given else draw_frequencies(settings, replicas, rotors)
-            if saved:
-                state = {name: self._saved(saved, name, rotors) for name in state_names(self.point.schedule)}
-            elif "theta" in given:
-                turns = given["theta"] / math.tau
-                state = {"theta": turns - np.rint(turns), "velocity": given.get("velocity", np.zeros(1))}
-            else:
-                state = {"theta": draw_phases(settings, model, replicas, rotors)}
-                if not model.overdamped:
-                    state["velocity"] = draw_velocities(settings, model, replicas, rotors, omega)
-            with np.errstate(over="ignore"):  # too large for single precision: reported as a state that is not finite
-                for name, values in (state | {"omega": omega}).items():
-                    system.arrays[name][:, columns] = values
-        if saved:
-            system.steps[:] = self._saved(saved, "step")
-            if settings.sweep:
-                system.r_sums[:] = self._saved(saved, "r_sum")
-        system.begin(saved.step if saved else 0)
-
-    def _saved(self, saved: Saved, name: str, *rotors: range) -> NDArray[Any]:
-        return read_slab(saved.path, saved.prefix + name, saved.rows(self.batch.replicas), *rotors)
-
-    def _end_stage(self, outbox: Outbox) -> None:
+    def _end_leg(self, outbox: Outbox) -> None:
         system, schedule = self.system, self.point.schedule
-        if self._leads:
-            means = system.r_sums / (schedule.stage_steps - schedule.settle_steps)
-            outbox.add(self._slab("sweep/r", (slice(system.stage, system.stage + 1), self._rows), means[np.newaxis]))
-        if system.step < schedule.steps:
+        stage = schedule.legs[system.leg].stage
+        if self.point.settings.sweep and system.step == (stage + 1) * schedule.stage_steps:
+            if self._leads:
+                means = system.r_sums / (schedule.stage_steps - schedule.settle_steps)
+                outbox.add(self._slab("sweep/r", (slice(stage, stage + 1), self._rows), means[np.newaxis]))
+            system.r_sums[:] = 0
+        if system.leg + 1 < len(schedule.legs):
             self.post_records(outbox)
-            system.next_stage()
+            system.next_leg()
 
     def _take_snapshot(self, index: int, outbox: Outbox) -> None:
         self._snapshot_step, running = self.system.step, self.system.running
         place = (slice(index, index + 1), self._rows)
         slabs = (
             self._slab(f"snapshots/{name}", (*place, rotors), np.where(running[:, np.newaxis], values, 0)[np.newaxis])
-            for name, rotors, values in self._state(state_names(self.point.schedule))
+            for name, rotors, values in self._state(self.point.schedule.contents.states)
         )
         self._post_state(slabs, self._slab("snapshots/written", place, running[np.newaxis].astype("i1")), outbox)
 
@@ -141,6 +122,8 @@ class Trajectory:
         if system.running.any():
             self._records.append(system.observe())
         self.post_records(outbox)
+        while system.leg + 1 < len(schedule.legs):  # as if a replica of the same batch had gone on to the end
+            system.next_leg()
         if self._leads and self.point.settings.run.stop_above is not None:
             times = np.where(system.running, np.nan, schedule.time_of(~system.steps))
             outbox.add(self._slab("passage_time", (self._rows,), times))
@@ -148,19 +131,15 @@ class Trajectory:
         self.finished = True
 
     def _final_state(self) -> Iterator[Slab]:
-        for name, rotors, values in self._state([*state_names(self.point.schedule), "omega"]):
+        for name, rotors, values in self._state(final_names(self.point.settings, self.point.schedule)):
             yield self._slab(f"final/{name}", (self._rows, rotors), values)
-        if self.point.settings.sweep is None:
+        if has_restart(self.point.settings):
             yield from self.raw_state(self.point.prefix + "restart/", self._rows)
 
-    def _state(self, names: list[str]) -> Iterator[tuple[str, slice, NDArray[np.float64]]]:
+    def _state(self, names: Sequence[str]) -> Iterator[tuple[str, slice, NDArray[np.float64]]]:
         for rotors, columns in self.system.pieces():
             for name in names:
-                if name == "velocity":
-                    values = self.system.velocities(columns)
-                else:
-                    values = self.system.arrays[name][:, columns].astype(np.float64)
-                yield name, span(rotors), values * math.tau if name == "theta" else values
+                yield name, span(rotors), state_values(self.system, name, columns)
 
     def _post_state(self, slabs: Iterator[Slab], flag: Slab, outbox: Outbox) -> None:
         if self._in_place:

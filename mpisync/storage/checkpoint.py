@@ -18,7 +18,7 @@ from mpisync.machine.parallel import Team
 from mpisync.model.schedule import Schedule
 from mpisync.model.settings import Settings
 from mpisync.storage.files import creating, drafting, explained_write_errors, open_hdf5, publish
-from mpisync.storage.layout import FORMAT_VERSION, allocate, state_dtype, state_names
+from mpisync.storage.layout import FORMAT_VERSION, allocate, state_dtype
 from mpisync.storage.result import reading, stored_settings
 from mpisync.storage.sharing import new_draft
 from mpisync.storage.slabs import copy_block
@@ -153,7 +153,7 @@ def _datasets(batch: Batch, settings: Settings, schedule: Schedule) -> dict[str,
     datasets: dict[str, tuple[tuple[int, ...], np.dtype]] = {"step": (rows, np.dtype("i8"))}
     if settings.sweep:
         datasets["r_sum"] = rows, np.dtype("f8")
-    return datasets | dict.fromkeys(state_names(schedule), ((*rows, settings.model.n or 0), state_dtype(settings)))
+    return datasets | dict.fromkeys(schedule.contents.carried, ((*rows, settings.model.n or 0), state_dtype(settings)))
 
 
 def _copy_in(batch: Batch, saved: Saved, group: h5py.Group) -> None:

@@ -19,35 +19,23 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mpisync import __version__
 from mpisync.errors import InputError
+from mpisync.model.contents import description
 from mpisync.model.schedule import Schedule, sweep_values
 from mpisync.model.settings import Settings
 from mpisync.storage.files import drafting, explained_write_errors, open_hdf5, publish
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PIECE = 2**18  # numbers handled at a time
 
-SERIES = {
-    "r": "order parameter",
-    "psi": "mean phase in radians",
-    "energy": "energy per rotor",
-    "momentum": "momentum per rotor",
-    "kinetic_temperature": "m <v^2>",
-    "entropy_production": "entropy produced per rotor and unit time",
-}
+
+def final_names(settings: Settings, schedule: Schedule) -> list[str]:
+    states = [*schedule.contents.states, "omega"] if settings.output.final is not False else []
+    return states + ["mean_frequency"] * schedule.contents.counts_laps
 
 
-def series_names(schedule: Schedule) -> list[str]:
-    """The observables that are defined for this run."""
-    names = ["r", "psi"]
-    if not schedule.models[0].overdamped:
-        names += ["energy", "momentum", "kinetic_temperature"]
-    if any(model.temperature > 0 and model.friction > 0 for model in schedule.models):
-        names.append("entropy_production")
-    return names
-
-
-def state_names(schedule: Schedule) -> list[str]:
-    return ["theta"] if schedule.models[0].overdamped else ["theta", "velocity"]
+def has_restart(settings: Settings) -> bool:
+    """Whether the integrator's own variables are kept at the end, from which a longer run.time continues exactly."""
+    return settings.sweep is None and settings.output.final is not False
 
 
 def point_path(index: int, scanned: bool) -> str:
@@ -111,27 +99,33 @@ def create_point(group: h5py.Group, settings: Settings, schedule: Schedule, chun
     # Replicas that run together share chunks, so that logging them does not touch the whole dataset.
     width = _even_part(replicas, chunk_replicas)
     chunks = (_even_part(schedule.frames, max(1, 2**14 // width)), width) if width < replicas else None
-    for name in series_names(schedule):
-        allocate(group, name, (time, replica), "f8", np.nan, chunks).attrs["long_name"] = SERIES[name]
+    contents = schedule.contents
+    for name in contents.series:
+        allocate(group, name, (time, replica), "f8", np.nan, chunks).attrs["long_name"] = description(name)
+    if contents.probes:
+        probe = _coordinate(group.create_group("probes"), "probe", np.arange(contents.probes))
+        for name in contents.states:
+            dataset = allocate(group, f"probes/{name}", (time, replica, probe), "f8", np.nan, chunks and (*chunks, 1))
+            dataset.attrs["long_name"] = description(name)
     allocate(group, "finished", (replica,), "i1", 0)
     if settings.run.stop_above is not None:
         allocate(group, "passage_time", (replica,), "f8", np.nan)
 
     oscillator = group.create_dataset("oscillator", (n,), "i1")  # never allocated: xarray needs only its length
     oscillator.make_scale(f"This is a netCDF dimension but not a netCDF variable.{n:10d}")
-    for name in [*state_names(schedule), "omega"]:
+    for name in final_names(settings, schedule):
         allocate(group, f"final/{name}", (replica, oscillator), "f8")
     if settings.sweep:
         _create_sweep(group.create_group("sweep"), settings, schedule, replica)
-    else:  # the integrator's own variables at the end, from which a longer run.time continues exactly
+    if has_restart(settings):
         allocate(group, "restart/step", (replica,), "i8", 0)
-        for name in state_names(schedule):
+        for name in contents.carried:
             allocate(group, f"restart/{name}", (replica, oscillator), state_dtype(settings))
     if schedule.snapshot_stride:
         steps = np.arange(schedule.snapshots) * schedule.snapshot_stride
         snapshot = _coordinate(group.create_group("snapshots"), "snapshot_time", schedule.time_of(steps))
         allocate(group, "snapshots/written", (snapshot, replica), "i1", 0)
-        for name in state_names(schedule):
+        for name in contents.states:
             allocate(group, f"snapshots/{name}", (snapshot, replica, oscillator), "f8")
 
 
@@ -141,13 +135,14 @@ def state_dtype(settings: Settings) -> np.dtype[Any]:
 
 def point_bytes(settings: Settings, schedule: Schedule) -> int:
     """What `create_point` will take on disk, a little over."""
-    states = len(state_names(schedule))
-    per_rotor = 8 * (states * (1 + schedule.snapshots) + 1)
-    if settings.sweep is None:
-        per_rotor += states * state_dtype(settings).itemsize
-    per_replica = per_rotor * (settings.model.n or 0) + 8 * schedule.frames * len(series_names(schedule))
+    contents = schedule.contents
+    per_rotor = 8 * (len(contents.states) * schedule.snapshots + len(final_names(settings, schedule)))
+    per_rotor += has_restart(settings) * len(contents.carried) * state_dtype(settings).itemsize
+    per_frame = 8 * (len(contents.series) + contents.probes * len(contents.states))
+    per_replica = per_rotor * (settings.model.n or 0) + per_frame * schedule.frames
     per_replica += 8 * len(schedule.models) + schedule.snapshots + 32
-    return settings.run.replicas * per_replica + 8 * (schedule.frames + schedule.snapshots) + 2**16
+    structure = 2**16 + 2**12 * max(len(contents.recorded) - 6, 0) + 8 * contents.probes
+    return settings.run.replicas * per_replica + 8 * (schedule.frames + schedule.snapshots) + structure
 
 
 def allocate(
@@ -181,7 +176,7 @@ def write_series(
             for name, values in series.items():
                 dataset = allocate(file, name, scales, "f8")
                 dataset[:, 0] = values
-                dataset.attrs["long_name"] = SERIES.get(name, name)
+                dataset.attrs["long_name"] = description(name)
             allocate(file, "finished", scales[1:], "i1", 1)
             mark_complete(file)
         publish(draft, path)

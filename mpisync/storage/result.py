@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.errors import InputError, MpisyncError
+from mpisync.model.contents import series_candidates
 from mpisync.model.settings import Settings, from_stored
 from mpisync.storage.files import open_hdf5
-from mpisync.storage.layout import FORMAT_VERSION, SERIES, point_path
+from mpisync.storage.layout import FORMAT_VERSION, point_path
 
 Identity = tuple[str | None, ...]
 
@@ -72,7 +73,7 @@ class Point:
     def observables(self) -> list[str]:
         """The names of the time series that were recorded."""
         with self._reading() as file:
-            return [name for name in SERIES if self._prefix + name in file]
+            return [name for name in series_candidates(self.settings) if self._prefix + name in file]
 
     def __contains__(self, name: str) -> bool:
         with self._reading() as file:
@@ -89,7 +90,8 @@ class Point:
                 leading = (index if isinstance(index, tuple) else (index,))[: group[flags].ndim]
                 if not np.all(group[flags][() if Ellipsis in leading else leading]):
                     raise InputError(f"{self.path} does not hold {name} for all that was asked for; see its {flags}")
-            return np.asarray(group[name][index])
+            dataset = group[name]
+            return np.asarray(dataset.asstr()[index], str) if dataset.dtype.kind == "S" else np.asarray(dataset[index])
 
     @contextmanager
     def _reading(self) -> Iterator[h5py.File]:
@@ -181,7 +183,8 @@ def check_version(file: h5py.File, path: Path) -> None:
 
 def identity(file: h5py.File) -> Identity:
     """What determines a result's numbers."""
-    return tuple(file.attrs.get(name) for name in ("kind", "run_file", "frequencies_sha256", "initial_sha256"))
+    digests = (f"{source}_sha256" for source in ("frequencies", "initial", "oscillators", "network"))
+    return tuple(file.attrs.get(name) for name in ("kind", "run_file", *digests))
 
 
 def stored_settings(group: h5py.Group) -> Settings:
@@ -190,6 +193,6 @@ def stored_settings(group: h5py.Group) -> Settings:
 
 def _validity_flags(name: str) -> str | None:
     """The dataset that says which parts of a state have been written."""
-    if name.startswith(("final/", "restart/")):
+    if name.startswith(("final/", "restart/")) and name != "final/id":
         return "finished"
     return "snapshots/written" if name in ("snapshots/theta", "snapshots/velocity") else None

@@ -40,19 +40,27 @@ def test_a_checkpoint_resumes(sample, tmp_path):
     with pytest.raises(mpisync.RunStopped):
         mpisync.run(sample / "run.toml", tmp_path / "out.h5", resume=True, walltime=0)
     assert len(list(tmp_path.glob("out.h5.work/checkpoint-*"))) == 2  # it went on from the stored one
-    found, expected = (
-        contents(mpisync.run(sample / "run.toml", tmp_path / "out.h5", resume=True).path),
-        contents(sample / "finished.h5"),
-    )
+    assert_as_stored(mpisync.run(sample / "run.toml", tmp_path / "out.h5", resume=True), sample)
+
+
+@SAMPLES
+def test_the_stored_run_file_gives_the_same_result_again(sample, tmp_path):
+    stored = mpisync.open_result(sample / "finished.h5").attributes["run_file"]
+    (tmp_path / "run.toml").write_text(stored)
+    assert_as_stored(mpisync.run(tmp_path / "run.toml", tmp_path / "out.h5"), sample)
+
+
+def assert_as_stored(result, sample):
+    found, expected = contents(result.path), contents(sample / "finished.h5")
+    assert found.keys() == expected.keys()
     for name, values in expected.items():
-        last_bit = 1e-15 if name.endswith("psi") else 0  # NumPy's arctangent depends on the processor
+        last_bit = 1e-15 if "psi" in name else 0  # NumPy's arctangent depends on the processor
         np.testing.assert_allclose(found[name], values, rtol=last_bit, atol=0, err_msg=name)
 
 
 def test_a_finished_result_is_lengthened(tmp_path):
     shutil.copy(HERE / "1/escape/finished.h5", tmp_path / "out.h5")
-    longer, fresh = (
-        mpisync.run(HERE / "1/escape/run.toml", tmp_path / name, overrides={"run.time": 8}, resume=True)
-        for name in ("out.h5", "fresh.h5")
-    )
+    longer = mpisync.run(HERE / "1/escape/run.toml", tmp_path / "out.h5", overrides={"run.time": 8}, resume=True)
+    fresh = mpisync.run(longer.settings.to_dict(), tmp_path / "fresh.h5")
+    assert longer.settings.integrator.scheme == "symplectic4"
     assert np.array_equal(longer.r, fresh.r, equal_nan=True) and longer.time[-1] == 8

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from mpisync.kernels.elementary import cos_sin, log, wrapped
-from mpisync.kernels.simd import load, pointer_to, store, width
+from mpisync.kernels.memory import load, pointer_to, store
+from mpisync.kernels.simd import width
 
 
 @numba.njit

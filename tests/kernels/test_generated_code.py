@@ -1,5 +1,6 @@
 """The hot loops are vectorised, judged by reading the machine code; and every processor computes the same bits."""
 
+import functools
 import platform
 import re
 import sys
@@ -10,8 +11,8 @@ import numpy as np
 import pytest
 from support import assert_same_bits, cli, launch, run_file, settings
 
-from mpisync.kernels import compiler
-from mpisync.kernels.target import Target, target
+from mpisync.kernels.target import Target, named_target, runnable
+from mpisync.kernels.workshop import Recipe, build
 
 pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 machine code")
 
@@ -40,14 +41,22 @@ def unvectorised(assembly, register):
     return faults
 
 
-@pytest.fixture(scope="module", params=["symplectic-double", "symplectic-single", "baoab-double", "heun-double"])
-def module(request):
-    return compiler.build_module({"advance": compiler.entry_points(request.param)["advance"]})
+LOOPS = [("symplectic", "double"), ("symplectic", "single"), ("baoab", "double"), ("heun", "double")]
+LOOPS += [("exponential", "double")]
 
 
-@pytest.mark.parametrize(("cpu", "register"), [("x86-64-v3", "ymm"), ("skylake-avx512", "zmm"), ("znver4", "zmm")])
-def test_hot_loops_use_the_full_vector_width(module, cpu, register):
-    assert unvectorised(Target(target().triple, cpu, "", 0).machine().emit_assembly(module.clone()), register) == []
+@functools.cache
+def module_for(cpu, loop=LOOPS[0]):
+    """Compiled for a processor that need not be this one."""
+    code = build([Recipe("stepping", (*loop, "alike"))], named_target(cpu), "llvm")[0]
+    return llvm.parse_assembly(code.decode())
+
+
+@pytest.mark.parametrize("loop", [LOOPS[0], *(pytest.param(loop, marks=pytest.mark.long) for loop in LOOPS[1:])])
+@pytest.mark.parametrize("cpu", ["znver1", "znver3", "haswell", "skylake-avx512"])
+def test_hot_loops_use_the_full_vector_width(cpu, loop):
+    assembly = named_target(cpu).machine().emit_assembly(module_for(cpu, loop).clone())
+    assert unvectorised(assembly, "zmm" if cpu == "skylake-avx512" else "ymm") == []
 
 
 def test_the_check_notices_scalar_code():
@@ -61,13 +70,14 @@ def test_the_check_notices_scalar_code():
     assert unvectorised(plain.inspect_asm(plain.signatures[0]), "ymm") == list(HOT_LOOPS)
 
 
-def test_the_code_needs_nothing_from_numba_or_a_maths_library(module):
+def test_the_code_needs_nothing_from_numba_or_a_maths_library():
+    module = module_for("haswell")
     assert [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")] == []
 
 
-def test_the_code_compiles_to_vectors_for_arm(module):
+def test_the_code_compiles_to_vectors_for_arm():
     machine = Target("aarch64-unknown-linux-gnu", "neoverse-n1", "", 128).machine()
-    retargeted = llvm.parse_assembly(str(module))
+    retargeted = llvm.parse_assembly(str(module_for("haswell")))
     retargeted.triple, retargeted.data_layout = machine.triple, str(machine.target_data)
     assert len(re.findall(r"fmla\s+v\d+\.(2d|4s)", machine.emit_assembly(retargeted))) > 50
 
@@ -75,14 +85,14 @@ def test_the_code_compiles_to_vectors_for_arm(module):
 @pytest.mark.parametrize(
     ("level", "integrator"),
     [
-        ("x86-64-v3", {"scheme": "baoab", "precision": "single"}),
-        pytest.param("x86-64-v3", {}, marks=pytest.mark.long),
+        ("haswell", {"scheme": "baoab", "precision": "single"}),
+        *(pytest.param(cpu, {}, marks=pytest.mark.long) for cpu in ("znver1", "znver3", "haswell", "skylake-avx512")),
         pytest.param("x86-64", {"scheme": "baoab"}, marks=pytest.mark.long),
     ],
 )
 def test_a_lesser_processor_computes_the_same_bits(tmp_path, level, integrator):
-    if target().register_bits < 256 and level != "x86-64":
-        pytest.skip("this processor has no AVX2")
+    if level not in runnable():
+        pytest.skip(f"this processor cannot run code for {level}")
     file = run_file(tmp_path, settings(model__n=1777, run__time=100, integrator=integrator))
     cli("run", file, "-o", tmp_path / "native.h5")
     cli("run", file, "-o", tmp_path / "lesser.h5", env={"MPISYNC_CPU": level})

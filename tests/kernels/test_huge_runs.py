@@ -15,7 +15,8 @@ from mpisync.driver.plan import make_plan
 from mpisync.kernels.job import NOISE, TILE
 from mpisync.machine.parallel import Team
 from mpisync.simulation.draws import draw_frequencies
-from mpisync.simulation.system import System, slice_of
+from mpisync.simulation.slices import slice_of
+from mpisync.simulation.system import System
 
 N = 10**12
 
@@ -64,7 +65,7 @@ def test_the_sums_are_right_for_a_trillion_rotors(turns):
     theta = random.uniform(-0.5, 0.5, TILE) if turns is None else np.full(TILE, turns)
     v, omega = random.normal(-1e4, 1e3, TILE), random.normal(size=TILE)
     system.arrays["theta"][0], system.arrays["velocity"][0], system.arrays["omega"][0] = theta, v, omega
-    sums, totals = system._buffers["sums"], system._buffers["totals"]
+    sums, totals = system._sums, system._totals
     for action in (lambda: system.begin(0), system.observe):
         action()
         sums[:] = [int(limb) * (N // TILE - 1) for limb in totals]  # raises if a limb would overflow

@@ -14,9 +14,20 @@ pytestmark = pytest.mark.mpi(min_size=3)
 N = 1300  # three tiles, the last of them partial
 SWEEP = {"start": 0, "stop": 0.2, "points": 3, "settle": 1, "measure": 1}
 RUNS = {
-    "symplectic4": {"model__n": 2000, "run__time": 50, "output__snapshot_every": 25},
+    "gjf4": {"model__n": 2000, "run__time": 50, "output__snapshot_every": 25},
     "paper": {"integrator": {"scheme": "paper", "dt": 0.1}, "initial__state": "equilibrium"},
     "baoab": {"integrator__scheme": "baoab", "frequencies__sampling": "quantile", "model__n": 1537},
+    "exponential": {"integrator__scheme": "exponential"},
+    "populations": {
+        "model": {"units": "physical", "inertia": 2, "temperature": 0.1, "sigma": 0.2},
+        "populations": {
+            "a": {"n": 700, "torque": "r2_b*sin(psi2_b - 2*theta) + sin(t)"},
+            "b": {"n": 600, "inertia": 0},
+        },
+        "output": {"harmonics": 3, "probes": [3, 1299], "mean_frequency_from": 2},
+        "events": [{"time": 4, "node": 1024, "omega": 2}, {"time": 5, "set": {"temperature": 0.2}}],
+    },
+    "rotating frame": {"frequencies__values": np.linspace(999, 1001, N), "initial__state": "synchronized"},
     "heun": {"model__inertia": 0, "frequencies__distribution": "lorentzian"},
     "single": {"integrator__precision": "single", "frequencies": {"distribution": "bimodal", "width": 0.3}},
     "fewer rotors than ranks": {"model__n": 2},

@@ -35,6 +35,7 @@ def test_the_default_resolves_the_model_and_divides_round_times(inertia, tempera
     model = {"n": 10, "inertia": inertia, "temperature": temperature, "sigma": sigma}
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", "the inertia is so small")
         dt = step(model=model)
     assert dt <= (0.25 * min(1, inertia**0.5) if inertia else 0.05) * 1.000001
     assert dt * sigma * (inertia**0.5 or 1) < 0.31

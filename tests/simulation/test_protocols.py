@@ -30,7 +30,7 @@ def test_recording_and_snapshots_do_not_change_the_trajectory(tmp_path, scheme):
 def test_keeping_the_trigonometry_or_recomputing_it_gives_the_same_bits(tmp_path, scheme, monkeypatch):
     common = {"integrator__dt": 0.1, "run__replicas": 2, "run__time": None, "sweep": SWEEP, **scheme}
     simulate(tmp_path, "kept.h5", **common)
-    monkeypatch.setattr(system, "stored_arrays", lambda *_: system.ARRAYS[:3])
+    monkeypatch.setattr(system, "is_lean", lambda *_: True)
     simulate(tmp_path, "lean.h5", **common)
     assert_same_bits(tmp_path / "kept.h5", tmp_path / "lean.h5")
 

@@ -1,0 +1,147 @@
+"""The choices that a run file leaves open for one point: its scheme, its frame and its step."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+from mpisync.driver.traits import FileTraits
+from mpisync.errors import InputError, warn
+from mpisync.model import timestep
+from mpisync.model.contents import contents_of
+from mpisync.model.nodes import Column, walk
+from mpisync.model.program import Program
+from mpisync.model.rotors import OWN_COLUMNS, Columns, Rotors, rotor_values
+from mpisync.model.schedule import make_schedule, variants, whole_interval
+from mpisync.model.settings import Settings, with_values
+from mpisync.model.timestep import Pace
+from mpisync.model.torque import has_default_torque, torque_rates, torques, turns_with_frame
+from mpisync.simulation.frame import Frame
+from mpisync.simulation.point import PointPlan
+
+FIXED_FRAME_SCHEMES = ("symplectic4", "paper", "baoab", "heun")  # naming one asks for the bits of its stored runs
+
+
+class Choices:
+    def __init__(self, settings: Settings, traits: FileTraits) -> None:
+        self._settings, self._traits = settings, traits
+        self._variants = [(variant, columns) for variant in variants(settings) for columns in self._tables()]
+        self._rotors = [rotor_values(*pair) for pair in self._variants]
+        self._unlike = not all(rotors.are_alike for rotors in self._rotors)
+        self._is_default = has_default_torque(settings)
+        self._program = None
+        if not self._is_default or settings.lattice or settings.network:
+            self._program = Program(torques(settings, traits.columns), tuple(settings.populations or ()))
+
+    def point(self, index: int, prefix: str, noise_seed: int | None, earlier_dt: float | None) -> PointPlan:
+        settings, traits, integrator = self._settings, self._traits, self._settings.integrator
+        scheme = timestep.choose_scheme(integrator.scheme, self.paces, any(each.mass.any() for each in self._rotors))
+        dt = integrator.dt or earlier_dt or timestep.default_dt(self.paces, scheme)
+        timestep.check_dt(settings, self.paces, scheme, dt)
+        if integrator.scheme is None and integrator.dt is None:
+            timestep.advise_on_scheme(self.paces, scheme)
+        chosen = {"scheme": scheme, "dt": dt} | ({"frame": "rotating"} if self._rotates else {})
+        settings = with_values(settings, {f"integrator.{key}": value for key, value in chosen.items()})
+        settings = with_values(settings, {"output.every": settings.output.every or whole_interval(settings)})
+        has_potential = self._is_default and (traits.graph is None or traits.graph.is_symmetric)
+        orders = self._program.highest_order if self._program else 1
+        schedule = make_schedule(settings, contents_of(settings, self._rotors, has_potential, orders))
+        point = PointPlan(index, prefix, settings, schedule, noise_seed, self._program, self._unlike)
+        frame = (
+            Frame.following(traits.median, schedule, None if self._unlike else self._first_speed)
+            if self._rotates
+            else None
+        )
+        return replace(point, frame=frame, events=traits.events, probes=traits.probes)
+
+    @cached_property
+    def paces(self) -> list[Pace]:
+        return [self._pace(variant, rotors) for (variant, _), rotors in zip(self._variants, self._rotors, strict=True)]
+
+    def _tables(self) -> Iterator[Columns]:
+        """The columns at the start, and after each event that changes any but omega."""
+        columns = self._traits.columns
+        yield columns
+        for event in self._traits.events:
+            if changes := [change for change in event.nodes if change.column != "omega"]:
+                columns = columns | {change.column: columns[change.column].copy() for change in changes}
+                for node, name, value in changes:
+                    columns[name][node] = value
+                yield columns
+
+    def _pace(self, settings: Settings, rotors: Rotors) -> Pace:
+        traits, stiffness, drive = self._traits, abs(settings.model.equation().coupling), 0.0
+        if not self._is_default:
+            stiffness, drive = self._torque_rates
+        reach, spread = self._reach, traits.velocity_spread
+        if not self._rotates and not settings.is_classic and abs(traits.median) > reach:
+            reach += abs(traits.median)
+        if self._rotates and self._unlike and self._first_speed is not None:
+            spread += abs(self._first_speed - float(rotors.sigma[0]) * traits.median)
+        pace = timestep.pace_of(rotors, stiffness, reach, spread)._replace(drive=drive)
+        if traits.graph is None:
+            return pace
+        # A graph's largest eigenvalue is up to twice a row's sum, where the mean field's equals it.
+        oscillation, relaxation, creep = (stiffness * bound / 2 for bound in self._graph_bounds)
+        on_site = pace if not self._is_default else pace._replace(oscillation=0, relaxation=0, creep=0)
+        return pace._replace(
+            oscillation=max(math.sqrt(oscillation), on_site.oscillation),
+            relaxation=max(relaxation, on_site.relaxation),
+            creep=max(creep, on_site.creep),
+        )
+
+    @cached_property
+    def _torque_rates(self) -> tuple[float, float]:
+        found = torque_rates(self._settings, self._traits.columns, abs(self._traits.median) + self._reach)
+        return found.stiffness, found.drive
+
+    @cached_property
+    def _graph_bounds(self) -> tuple[float, float, float]:
+        from mpisync.networks.stiffness import stiffness
+
+        settings, traits = self._variants[0][0], self._traits
+        assert traits.graph is not None
+        own = {name: traits.columns[name] for name in OWN_COLUMNS if name in traits.columns}
+        mass, friction, _, _ = rotor_values(settings, own, range(traits.graph.n))
+        oscillation, relaxation = stiffness(traits.graph, mass, friction, traits.events)
+        creep = stiffness(traits.graph, 0.0, friction, traits.events).relaxation if friction.all() else math.inf
+        return oscillation, relaxation, creep
+
+    @cached_property
+    def _reach(self) -> float:
+        traits = self._traits
+        steps = [change.value for event in traits.events for change in event.nodes if change.column == "omega"]
+        reach = timestep.frequency_reach(self._settings) if traits.reach is None else traits.reach
+        return max([reach, *(abs(omega - traits.median) for omega in steps)])
+
+    @property
+    def _first_speed(self) -> float | None:
+        """None if the rotors start at their own drift."""
+        state = self._settings.initial.state
+        return None if state in ("incoherent", "locked") else self._traits.median_velocity
+
+    @cached_property
+    def _rotates(self) -> bool:
+        integrator, median, obstacle = self._settings.integrator, self._traits.median, self._obstacle()
+        if integrator.frame == "rotating" and obstacle:
+            raise InputError(f'integrator.frame = "rotating" cannot be used, because {obstacle}')
+        if integrator.frame or obstacle or abs(median) <= self._reach or not any(r.sigma.any() for r in self._rotors):
+            return integrator.frame == "rotating" and median != 0
+        if integrator.scheme in FIXED_FRAME_SCHEMES:
+            warn(
+                f"the frequencies lie about {median:g}, and in a frame at rest that can cost accuracy; "
+                'set integrator.frame = "rotating", or "fixed" to keep it'
+            )
+            return False
+        return True
+
+    def _obstacle(self) -> str:
+        """Why a common frequency does more than turn the frame."""
+        if self._program and (Column("omega") in walk(*self._program.roots) or not turns_with_frame(self._settings)):
+            return "the torque depends on omega, or on the phases and not only their differences"
+        if not all(rotors.friction.all() for rotors in self._rotors):
+            return "some rotors have no friction"
+        sigmas = [set(rotors.sigma.tolist()) for rotors in self._rotors]
+        if self._unlike and len(set().union(*sigmas)) > 1:
+            return "the rotors are unlike, and sigma is not the same for all of them throughout"
+        return ""

@@ -1,0 +1,130 @@
+"""The mean fields: summed a tile at a time, reduced over the ranks, and recorded."""
+
+import numpy as np
+
+from mpisync.kernels.elementary import cos_sin
+from mpisync.kernels.job import (
+    BAD_TORQUE,
+    FIELD_LIMBS,
+    MOMENT_LIMBS,
+    NOT_FINITE,
+    OK,
+    TILE,
+    TORQUE_NOT_FINITE,
+)
+from mpisync.kernels.memory import load, pointer_to, prefetch, store
+from mpisync.kernels.simd import Pointer, Record, compiled, inlined, width
+from mpisync.kernels.sums import (
+    add_to_field,
+    allreduce,
+    empty_sum,
+    field_limbs,
+    field_mean,
+    modulus,
+    moment_limbs,
+    moment_mean,
+    tile_total,
+    with_term,
+)
+from mpisync.kernels.tiles import Tile, call_on_tile, call_part, is_running
+
+
+@compiled
+def sum_tile(job: Record, replica: int, tile: Tile, start: int, count: int) -> None:
+    """Take the cosine and sine of every phase, keep them for the next kick, and add them to the fields."""
+    keeps, sum_cos, sum_sin = not job.lean or job.extras.sum_fields != 0, empty_sum(tile.cos), empty_sum(tile.cos)
+    for i in range(0, count, width(tile.theta)):
+        prefetch(tile.omega, i + TILE)  # this loop only computes, so the memory is free to fetch the next tile
+        cos, sin = cos_sin(load(tile.theta, i))
+        sum_cos, sum_sin = with_term(sum_cos, cos), with_term(sum_sin, sin)
+        if keeps:
+            store(tile.cos, i, cos)
+            store(tile.sin, i, sin)
+            prefetch(tile.theta, i + TILE)
+            prefetch(tile.velocity, i + TILE)
+            prefetch(tile.cos, i + TILE)
+            prefetch(tile.sin, i + TILE)
+    limbs, x, y = field_limbs(job, job.sums, replica), tile_total(sum_cos, count), tile_total(sum_sin, count)
+    if x != x:
+        limbs[0] += 1
+        return
+    add_to_field(limbs, 1, x)
+    add_to_field(limbs, 3, y)
+    if job.extras.sum_fields:
+        call_on_tile(job, job.extras.sum_fields, replica, start, count)
+
+
+@inlined
+def failure(limbs: Pointer) -> int:
+    return TORQUE_NOT_FINITE if limbs[0] >= BAD_TORQUE else NOT_FINITE if limbs[0] else OK
+
+
+@inlined
+def take_record(job: Record, replica: int, field: Pointer, limbs: Pointer) -> None:
+    record = pointer_to(job.records, (job.recorded * job.replicas + replica) * job.record_words, np.float64)
+    record[0], record[1] = field[0], field[1]
+    for moment in range(job.moments):
+        record[2 + moment] = moment_mean(limbs, moment, job.n)
+    record[2], record[3], record[4] = record[2] / job.dt, record[3] / job.dt / job.dt, record[4] / job.dt
+    probes = 2 * job.extras.probe_count
+    for word in range(probes):  # only a probe's own rank has added to these, so they are the bits of doubles
+        record[2 + job.moments + word] = np.int64(limbs[1 + job.moments * MOMENT_LIMBS + word]).view(np.float64)
+    for word in range(2, 2 * job.fields):
+        record[job.moments + probes + word] = field[word]
+
+
+@inlined
+def take_fields(job: Record, field: Pointer, limbs: Pointer) -> None:
+    edges, slot, size = pointer_to(job.edges, 0, np.int64), 0, job.n
+    for group in range(job.populations + 1):
+        if group:
+            size = edges[group] - edges[group - 1]
+        for _ in range(job.orders):
+            word = 1 + slot * FIELD_LIMBS
+            field[2 * slot], field[2 * slot + 1] = field_mean(limbs, word, size), field_mean(limbs, word + 2, size)
+            slot += 1
+
+
+@compiled
+def reduce(job: Record, recording: bool, moved: bool) -> int:
+    """Sum over all ranks. A record belongs to the start of the step, so it is taken before the field is replaced."""
+    status = call_part(job, job.geometry.exchange) if moved and job.geometry.exchange else OK
+    if status == OK:
+        status = allreduce(job, job.replicas * (job.field_words + (job.moment_words if recording else 0)))
+    if status != OK:
+        return status
+    unrecorded = False
+    for replica in range(job.replicas):
+        if not is_running(job, replica):
+            continue
+        field, limbs = (
+            pointer_to(job.field, 2 * job.fields * replica, np.float64),
+            field_limbs(job, job.totals, replica),
+        )
+        status = max(status, failure(limbs))
+        if recording:
+            moments = moment_limbs(job, job.totals, replica)
+            unrecorded |= moments[0] != 0
+            take_record(job, replica, field, moments)
+        if moved:
+            take_fields(job, field, limbs)
+    if unrecorded:
+        return max(status, NOT_FINITE)
+    job.recorded += recording
+    return status
+
+
+@compiled
+def finish_step(job: Record) -> bool:
+    """Count the step for every replica that took it. Returns whether any goes on."""
+    steps, r_sums = pointer_to(job.steps, 0, np.int64), pointer_to(job.r_sums, 0, np.float64)
+    going = False
+    for replica in range(job.replicas):
+        if steps[replica] == job.step:
+            r = modulus(pointer_to(job.field, 2 * job.fields * replica, np.float64))
+            if job.step >= job.measure_after:
+                r_sums[replica] += r
+            steps[replica] = ~(job.step + 1) if r > job.stop_above else job.step + 1
+            going |= steps[replica] > 0
+    job.step += 1
+    return going

@@ -1,0 +1,96 @@
+"""The functions that a torque may use, for any argument, without branches and with the same bits on every processor."""
+
+import math
+
+from mpisync.kernels.elementary import LOG_2, cos_sin, log, wrapped
+from mpisync.kernels.schemes import TURNS
+from mpisync.kernels.simd import (
+    Lanes,
+    filled,
+    fma,
+    from_bits,
+    if_less,
+    inlined,
+    is_double,
+    magnitude,
+    nearest_integer,
+    polynomial,
+    sqrt,
+    to_bits,
+    with_sign_of,
+)
+
+# Taylor series: (eˣ − 1)/x for |x| ≤ ln 2 / 2, and atan(x)/x in powers of x² for |x| ≤ tan(π/16).
+GROWTH_DOUBLE, GROWTH_SINGLE = (tuple(1 / math.factorial(k + 1) for k in range(terms)) for terms in (13, 7))
+ARC_DOUBLE, ARC_SINGLE = (tuple((-1) ** k / (2 * k + 1) for k in range(terms)) for terms in (11, 5))
+LOG_2_HEAD = 0.693145751953125  # has so few digits that its multiples are exact
+LOG_2_TAIL = 1.4286068203094173e-06
+
+
+@inlined
+def cosine(x: Lanes) -> Lanes:
+    return cos_sin(wrapped(x * TURNS))[0]
+
+
+@inlined
+def sine(x: Lanes) -> Lanes:
+    return cos_sin(wrapped(x * TURNS))[1]
+
+
+@inlined
+def _power_of_two(n: Lanes) -> Lanes:
+    digits, bias = (52, 1023) if is_double(n) else (23, 127)
+    return from_bits(to_bits(n + ((1 << digits) + bias)) << digits)
+
+
+@inlined
+def _doublings_and_growth(x: Lanes) -> tuple[Lanes, Lanes]:
+    """n and g, such that eˣ = 2ⁿ (1 + g)."""
+    n = nearest_integer(x * (1 / LOG_2))
+    rest = fma(n, -LOG_2_TAIL, fma(n, -LOG_2_HEAD, x))
+    return n, rest * (polynomial(rest, GROWTH_DOUBLE) if is_double(x) else polynomial(rest, GROWTH_SINGLE))
+
+
+@inlined
+def exponential(x: Lanes) -> Lanes:
+    limit = 800.0 if is_double(x) else 110.0
+    n, growth = _doublings_and_growth(if_less(limit, magnitude(x), with_sign_of(limit, x), x))
+    half = nearest_integer(n * 0.5)  # two factors, so that the result may overflow and underflow by itself
+    return (growth + 1.0) * _power_of_two(half) * _power_of_two(n - half)
+
+
+@inlined
+def hyperbolic_tangent(x: Lanes) -> Lanes:
+    n, growth = _doublings_and_growth(if_less(20.0, magnitude(x), 20.0, magnitude(x)) * 2.0)
+    scale = _power_of_two(n)
+    excess = fma(growth, scale, scale - 1.0)
+    return with_sign_of(excess / (excess + 2.0), x)
+
+
+@inlined
+def logarithm(x: Lanes) -> Lanes:
+    tiny = 2.0**-100
+    ordinary = log(if_less(x, tiny, x * 2.0**64, x)) - if_less(x, tiny, 64 * LOG_2, 0.0)
+    not_positive = if_less(x, 0.0, math.nan, -math.inf)
+    return if_less(x, math.inf, if_less(0.0, x, ordinary, not_positive), x)
+
+
+@inlined
+def power(base: Lanes, exponent: Lanes) -> Lanes:
+    """A negative base needs a whole exponent."""
+    size = if_less(magnitude(exponent), 2.0**-126, 1.0, exponential(exponent * logarithm(magnitude(base))))
+    parity = fma(magnitude(wrapped(exponent * 0.5)), -4.0, 1.0)
+    return size * if_less(base, 0.0, if_less(0.0, magnitude(wrapped(exponent)), math.nan, parity), 1.0)
+
+
+@inlined
+def angle(y: Lanes, x: Lanes) -> Lanes:
+    """atan2, and zero at the origin."""
+    rise, run = magnitude(y), magnitude(x)
+    slope = if_less(run, rise, run / rise, rise / if_less(0.0, run, run, run + 1.0))
+    slope = slope / (sqrt(fma(slope, slope, 1.0)) + 1.0)  # each of these halves the angle
+    slope = slope / (sqrt(fma(slope, slope, 1.0)) + 1.0)
+    square = slope * slope
+    arc = slope * 4.0 * (polynomial(square, ARC_DOUBLE) if is_double(x) else polynomial(square, ARC_SINGLE))
+    arc = if_less(run, rise, filled(x, math.pi / 2) - arc, arc)
+    return with_sign_of(if_less(x, 0.0, filled(x, math.pi) - arc, arc), y)

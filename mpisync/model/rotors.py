@@ -1,0 +1,63 @@
+"""Each rotor's own inertia, friction, temperature and σ, from [model], its population and the table."""
+
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from mpisync.model.equation import Model
+from mpisync.model.settings import Settings
+
+Array = NDArray[np.float64]
+Columns = Mapping[str, Array]
+
+OWN_COLUMNS = ("inertia", "friction", "temperature")
+
+
+class Rotors(NamedTuple):
+    """As in `Model`. Each array has an entry for every rotor or population, or a single one for all."""
+
+    mass: Array
+    friction: Array
+    temperature: Array
+    sigma: Array
+
+    @classmethod
+    def of(cls, *models: Model) -> "Rotors":
+        return cls(*(np.array([getattr(model, name) for model in models], np.float64) for name in cls._fields))
+
+    @property
+    def are_alike(self) -> bool:
+        return all(values.min() == values.max() for values in self)
+
+
+def population_edges(settings: Settings) -> list[int]:
+    """The first rotor of each population, and then n."""
+    sizes = [population.n for population in settings.populations.values()] if settings.populations else None
+    return [0, *accumulate(sizes or [settings.model.n or 0])]
+
+
+def population_models(settings: Settings) -> list[Model]:
+    names = (*OWN_COLUMNS, "sigma")
+    own = [
+        {name: value for name in names if (value := getattr(population, name)) is not None}
+        for population in (settings.populations or {}).values()
+    ]
+    return [replace(settings.model, **values).equation() for values in own or [{}]]
+
+
+def rotor_values(settings: Settings, columns: Columns, rotors: range | None = None) -> Rotors:
+    """Of some rotors, whose `columns` are given. Of all, and then perhaps by population, if `rotors` is left out."""
+    values = Rotors.of(*population_models(settings))
+    # In reduced units the table cannot set the inertia, which is not the mass there.
+    own = {
+        name: columns[name] for name in OWN_COLUMNS[0 if settings.model.units == "physical" else 2 :] if name in columns
+    }
+    if settings.populations and (own or rotors is not None):
+        edges = population_edges(settings)
+        sizes = np.diff(edges if rotors is None else np.clip(edges, rotors.start, rotors.stop))
+        values = Rotors(*(np.repeat(column, sizes) for column in values))
+    return values._replace(**{"mass" if name == "inertia" else name: column for name, column in own.items()})

@@ -1,0 +1,62 @@
+"""A frame that turns with a frequency common to all rotors, which then costs neither digits nor steps.
+
+The kernels see ω − offset, and θ and v relative to a rotor that has that frequency and feels no torque.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpisync.model.rotors import Array
+from mpisync.model.schedule import Schedule
+
+
+class Motion(NamedTuple):
+    """Through one leg the speed relaxes from `speed` to `final_speed`."""
+
+    start: int
+    angle: float
+    speed: float
+    final_speed: float
+    lag: float  # m/γ
+
+    def after(self, time: Array) -> tuple[Array, Array]:
+        excess = self.speed - self.final_speed
+        # One at a time, because NumPy's rounding depends on the processor.
+        lost = np.vectorize(math.expm1, otypes=[float])(-time / self.lag) if excess else np.zeros_like(time)
+        return self.angle + self.final_speed * time - excess * self.lag * lost, self.speed + excess * lost
+
+
+@dataclass(frozen=True)
+class Frame:
+    offset: float
+    dt: float
+    motions: tuple[Motion, ...]
+
+    @classmethod
+    def following(cls, offset: float, schedule: Schedule, first_speed: float | None) -> "Frame":
+        """Without a `first_speed` it starts at its final one."""
+        motions: list[Motion] = []
+        for leg in schedule.legs:
+            final, lag = leg.model.sigma * offset, leg.model.mass / (leg.model.friction or math.inf)
+            angle, speed = 0.0, final if first_speed is None else first_speed
+            if motions:
+                angle, speed = map(float, motions[-1].after(np.array((leg.start - motions[-1].start) * schedule.dt)))
+            motions.append(Motion(leg.start, angle, speed if lag else final, final, lag))
+        return cls(offset, schedule.dt, tuple(motions))
+
+    def at(self, steps: NDArray[np.int64]) -> tuple[Array, Array]:
+        """The angle, in radians and not wrapped, and the speed."""
+        legs = np.searchsorted([motion.start for motion in self.motions], steps, side="right") - 1
+        angle, speed = np.empty(steps.shape), np.empty(steps.shape)
+        for leg in np.unique(legs):
+            motion, within = self.motions[leg], legs == leg
+            angle[within], speed[within] = motion.after((steps[within] - motion.start) * self.dt)
+        return angle, speed
+
+
+def wrapped(turns: Array) -> Array:
+    return turns - np.rint(turns)

@@ -1,0 +1,76 @@
+"""One set of values to be simulated, with every choice made: a geometry, a torque and a scheme."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mpisync.kernels.workshop import Recipe
+from mpisync.model.program import Program
+from mpisync.model.schedule import Schedule
+from mpisync.model.settings import Settings
+from mpisync.simulation.coefficients import METHODS
+from mpisync.simulation.frame import Frame
+
+if TYPE_CHECKING:
+    from mpisync.networks.events import ResolvedEvent
+
+
+@dataclass(frozen=True)
+class PointPlan:
+    index: int
+    prefix: str  # of its datasets in the result
+    settings: Settings
+    schedule: Schedule
+    noise_seed: int | None
+    program: Program | None = None  # none for the paper's torque in the mean field, which is built in
+    unlike: bool = False  # whether rotors differ in inertia, friction, temperature or σ
+    frame: Frame | None = None
+    events: tuple["ResolvedEvent", ...] = ()
+    probes: tuple[int, ...] = ()
+
+    @property
+    def n(self) -> int:
+        assert self.settings.model.n is not None
+        return self.settings.model.n
+
+    @property
+    def replicas(self) -> int:
+        return self.settings.run.replicas
+
+    @property
+    def work(self) -> int:
+        """Rotors times steps, for one replica."""
+        return self.n * self.schedule.steps
+
+    @property
+    def scheme(self) -> str:
+        assert self.settings.integrator.scheme is not None
+        return self.settings.integrator.scheme
+
+    @property
+    def is_local(self) -> bool:
+        return bool(self.settings.lattice or self.settings.network)
+
+    @property
+    def weights(self) -> tuple[str, ...]:
+        """Those under which a record needs moments of the velocity. See `observables.weight_rows`."""
+        return ("mass", "power", "massive") if self.unlike else ("one",) if self.frame else ()
+
+    @property
+    def sums_more_fields(self) -> bool:
+        local_orders = self.program.local_orders if self.program else 1
+        return bool(self.settings.populations) or max(self.schedule.contents.orders, local_orders) > 1
+
+    @property
+    def observes_more(self) -> bool:
+        return bool(self.weights or self.probes or self.is_local)
+
+    @property
+    def recipes(self) -> dict[str, Recipe]:
+        """The compiled parts, besides a geometry's."""
+        precision, rotors = self.settings.integrator.precision, "unlike" if self.unlike else "alike"
+        recipes = {"stepping": Recipe("stepping", (METHODS[self.scheme].loop, precision, rotors))}
+        if self.program:
+            recipes["torque"] = Recipe("torques", (precision, self.program))
+        if self.sums_more_fields or self.observes_more:
+            recipes["extras"] = Recipe("extras", (precision,))
+        return recipes

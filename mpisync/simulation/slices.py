@@ -1,0 +1,54 @@
+"""How rotors are dealt to the ranks, and how a rank lays them out in memory."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mpisync.kernels.job import PADDING, TERMS, TILE
+from mpisync.simulation.point import PointPlan
+from mpisync.storage.layout import state_dtype
+
+CACHE_BYTES = 2**23  # what one rank may expect to keep in the processor's caches
+
+
+def slice_of(n: int, rank: int, ranks: int) -> range:
+    """A rank's rotors: whole tiles, as even as can be. It may be empty."""
+    tiles = -(-n // TILE)
+    start, stop = (min(n, tiles * part // ranks * TILE) for part in (rank, rank + 1))
+    return range(start, stop)
+
+
+def padded(count: int) -> int:
+    return -(-count // PADDING) * PADDING
+
+
+def state_arrays(point: PointPlan) -> list[str]:
+    names = ["theta", "velocity", "omega"] + ["memory"] * (point.scheme == "exponential")
+    return names + ["laps", "first_theta"] * point.schedule.contents.counts_laps
+
+
+def is_lean(point: PointPlan, rotors: int) -> bool:
+    """Beyond the caches a slice keeps no cosines and sines. baoab's one pass a step can afford them."""
+    large = rotors * 5 * state_dtype(point.settings).itemsize > CACHE_BYTES
+    return large and point.scheme != "baoab" and not point.is_local
+
+
+def slice_bytes(point: PointPlan, rotors: int) -> int:
+    """Besides what a geometry keeps."""
+    program = point.program
+    rows = len(state_arrays(point)) + (0 if is_lean(point, rotors) else 2 * (program.local_orders if program else 1))
+    rows += (len(program.columns) * 3 if program else 0) + 2 * len(point.weights) + (2 * TERMS if point.unlike else 0)
+    return rotors * rows * state_dtype(point.settings).itemsize
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, offset: int = 0) -> NDArray[Any]:
+    """Starts `offset` bytes into a page. Arrays that are walked together must differ in that, or they collide in L1.
+
+    A vector that starts within the array may be read whole.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 4096 + 8 * PADDING, np.uint8)
+    start = (offset - raw.ctypes.data) % 4096
+    return raw[start : start + size].view(dtype).reshape(shape)

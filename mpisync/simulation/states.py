@@ -1,0 +1,34 @@
+"""A system's state as users read it: in radians, at the whole step, and in the frame at rest."""
+
+import math
+
+import numpy as np
+
+from mpisync.model.rotors import Array
+from mpisync.simulation.frame import wrapped
+from mpisync.simulation.system import System
+
+
+def state_values(system: System, name: str, columns: slice) -> Array:
+    """theta, velocity, omega or mean_frequency, for one of the system's `pieces`."""
+    if name == "mean_frequency":
+        return _mean_frequency(system, columns)
+    values = system.velocities(columns) if name == "velocity" else system.arrays[name][:, columns].astype(np.float64)
+    if frame := system.point.frame:
+        angle, speed = frame.at(system.steps_reached[:, np.newaxis])
+        if name == "theta":
+            values = wrapped(values + wrapped(angle / math.tau))
+        else:
+            values = values + (speed if name == "velocity" else frame.offset)
+    return values * math.tau if name == "theta" else values
+
+
+def _mean_frequency(system: System, columns: slice) -> Array:
+    """NaN for a replica that stopped before the measurement began."""
+    schedule, frame, end = system.point.schedule, system.point.frame, system.steps_reached[:, np.newaxis]
+    laps, last, first = (
+        system.arrays[name][:, columns].astype(np.float64) for name in ("laps", "theta", "first_theta")
+    )
+    start = np.full_like(end, schedule.mean_frequency_step)
+    angle = (laps + (last - first)) * math.tau + (frame.at(end)[0] - frame.at(start)[0] if frame else 0.0)
+    return angle / np.where(end > start, (end - start) * schedule.dt, np.nan)

@@ -1,0 +1,43 @@
+"""Given values, kept where every rank can fetch its slice."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from mpisync.errors import RunError
+from mpisync.storage.result import Identity, identity, reading
+from mpisync.storage.slabs import read_slab, span
+
+COLUMN = "column/"  # before the name of a column of [oscillators], except omega
+
+
+class Table(NamedTuple):
+    """A dataset with a row for each replica, or one row for all."""
+
+    path: Path
+    name: str
+    shared: bool
+    identity: Identity | None = None  # of an earlier result, which its owner may replace while we still need it
+
+    def read(self, replicas: range, rotors: range) -> NDArray[Any]:
+        values = read_slab(self.path, self.name, range(1) if self.shared else replicas, rotors)
+        if self.identity:
+            with reading(self.path) as file:
+                if identity(file) != self.identity or not file.attrs["complete"]:
+                    raise RunError(f"initial.file {self.path} has changed during the run. Restore it, and use --resume")
+        return values
+
+
+class HeldTable(NamedTuple):
+    """One row for all replicas, in memory."""
+
+    values: NDArray[Any]
+
+    def read(self, replicas: range, rotors: range) -> NDArray[Any]:
+        return self.values[None, span(rotors)].copy()
+
+
+# By name: omega, theta, velocity, earlier_omega, the columns, and network/indptr, /indices and /weights.
+Tables = Mapping[str, Table | HeldTable]
