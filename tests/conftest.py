@@ -3,6 +3,8 @@ import signal
 
 from hypothesis import settings
 
+pytest_plugins = ["hosts"]
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.update(
     # Everything stays on this host, and works as root and with more ranks than cores.
