@@ -31,7 +31,9 @@ mkdir -p -- "$folder" || exit 2
 
 # What is left of the allocation, less the seconds that writing a checkpoint may need.
 element="${SLURM_ARRAY_JOB_ID}_$index"
-end=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs="$element" --format=%e)
+unset "${!SQUEUE_@}" # these would filter the answer
+end=$(SLURM_TIME_FORMAT=%s squeue --all --noheader --jobs="$element" --format=%e)
+end=${end:-${SLURM_JOB_END_TIME:-}}
 limit=()
 if [[ $end =~ ^[0-9]+$ ]]; then
     seconds=$((end - $(date +%s) - ${MPISYNC_MARGIN:-300}))
@@ -39,14 +41,19 @@ if [[ $end =~ ^[0-9]+$ ]]; then
         echo "error: the allocation is no longer than the margin; raise --time, or lower MPISYNC_MARGIN" >&2
         exit 2
     fi
-    limit=(--walltime "$seconds")
+    limit=(--walltime "${seconds}s")
+elif [[ -z $end ]]; then
+    echo "warning: squeue did not say when this job ends. If it times out, submit it again to continue" >&2
 fi
 
-srun --wait=20 mpisync run --resume "${limit[@]}" --output "$folder/$index.h5" --set "$change" -- "$run"
+export SLURM_EXPORT_ENV=ALL # after sbatch --export=NONE, srun would not pass on the path
+srun --wait=20 --kill-on-bad-exit=0 \
+    mpisync run --resume "${limit[@]}" --output "$folder/$index.h5" --set "$change" -- "$run"
 status=$?
 if ((status == 75)); then
     scontrol requeue "$element" || echo "error: this site forbids requeueing; submit the same job again" >&2
-elif ((status > 2)); then
-    echo "error: a rank was killed (status $status). Submit the same job again to continue" >&2
+elif ((status != 0 && status != 2)); then
+    echo "error: a rank was killed, went silent or failed (status $status). If no cause is given above, it may have" \
+        "lacked memory. Submit the same job again to continue from the last checkpoint" >&2
 fi
 exit "$status"

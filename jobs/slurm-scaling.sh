@@ -20,6 +20,8 @@ shift 2
 scratch=$(mktemp -d "$PWD/scaling.XXXXXX")
 trap 'rm -rf "$scratch"' EXIT
 
+export SLURM_EXPORT_ENV=ALL # after sbatch --export=NONE, srun would not pass on the path
+unset SLURM_LABELIO
 per_node=$(((SLURM_NTASKS + SLURM_JOB_NUM_NODES - 1) / SLURM_JOB_NUM_NODES))
 for ((size = 1; size < 2 * SLURM_NTASKS; size *= 2)); do
     ranks=$((size < SLURM_NTASKS ? size : SLURM_NTASKS))

@@ -102,6 +102,12 @@ def a_rank_has_left() -> bool:
     return False
 
 
+def hydra_connection() -> int | None:
+    """The socket on which MPICH's or Intel's mpirun listens to this rank, in version 1 of the PMI protocol."""
+    descriptor = os.environ.get("PMI_FD", "")
+    return int(descriptor) if descriptor.isdecimal() and "MPI_LOCALNRANKS" in os.environ and not _is_cut_off() else None
+
+
 def connection_is_spent() -> bool:
     """A PMI launcher serves each rank once, and hangs up when that has ended MPI."""
     if not (descriptor := os.environ.get("PMI_FD", "")).isdecimal():

@@ -103,8 +103,9 @@ def finalize() -> None:
     c_function("MPI_Finalize")()
 
 
-def abort(comm: Any) -> None:
-    c_function("MPI_Abort")(ctypes.c_void_p(comm.handle), 1)
+def abort() -> None:
+    """Given any other communicator, MPICH ends only the caller, and its mpirun goes on waiting for other hosts."""
+    c_function("MPI_Abort")(ctypes.c_void_p(load_mpi().COMM_WORLD.handle), 1)
 
 
 def _initialize(level: int) -> None:

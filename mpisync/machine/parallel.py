@@ -123,7 +123,7 @@ class Team:
                 f"{type(error).__name__}: {error} (in {place.name}, {os.path.basename(place.filename)}:{place.lineno})."
                 " Remove the cause, then run again with --resume"
             )
-        end_job(f"error: on rank {self.rank}: {cause}", self.comm)
+        end_job(f"error: on rank {self.rank}: {cause}", through_mpi=True)
 
     def compiled_access(self) -> dict[str, int]:
         """What compiled code needs to reduce over this team: the fields of `kernels.job.MPI_ACCESS`."""

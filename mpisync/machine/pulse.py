@@ -12,21 +12,33 @@ import time
 from functools import cache
 from typing import Any
 
+from mpisync.machine.launcher import hydra_connection
 from mpisync.machine.mpi import c_function, load_mpi
 from mpisync.machine.signals import start_deaf_thread
 
 CALM, HURRIED, LAST = range(3)  # what a beat says
 NEVER = 2**62
+PMI_ABORT = b"cmd=abort exitcode=%d\n"
 
 # Written by hand, since a warm start has llvmlite but no compiler. Ticks fall on multiples of the wall clock, so that
 # all the ranks of a large job are interrupted at one moment and not in turn.
 CODE = """
 %Link = type { i64, i64, i64, i64 }
-%Ring = type { %Link, %Link, i64, i64, ptr }
+%Ring = type { %Link, %Link, i64, i64, ptr, ptr }
 declare i32 @clock_gettime(i32, ptr)
 declare i32 @poll(ptr, i64, i32)
 declare i64 @write(i32, ptr, i64)
+declare i64 @strlen(ptr)
 declare void @_exit(i32)
+
+define void @utter(i64 %descriptor, ptr %text.at) {
+  %text = load ptr, ptr %text.at
+  %length = call i64 @strlen(ptr %text)
+  %number = trunc i64 %descriptor to i32
+  call i64 @write(i32 %number, ptr %text, i64 %length)
+  call i32 @poll(ptr null, i64 0, i32 200)
+  ret void
+}
 
 ; Start a link's request again if it has completed, first copying one word. Returns the ticks of silence.
 define i64 @serve(ptr %link, ptr %from, ptr %to, ptr %test, ptr %start) {
@@ -60,8 +72,9 @@ define void @beat(ptr %ring, ptr %test, ptr %start, ptr %wake, i64 %tick) {
   %out.buffer = getelementptr %Ring, ptr %ring, i32 0, i32 1, i32 2
   %out.word = getelementptr %Ring, ptr %ring, i32 0, i32 1, i32 3
   %limit.at = getelementptr %Ring, ptr %ring, i32 0, i32 2
-  %length.at = getelementptr %Ring, ptr %ring, i32 0, i32 3
-  %message.at = getelementptr %Ring, ptr %ring, i32 0, i32 4
+  %launcher.at = getelementptr %Ring, ptr %ring, i32 0, i32 3
+  %log = getelementptr %Ring, ptr %ring, i32 0, i32 4
+  %farewell = getelementptr %Ring, ptr %ring, i32 0, i32 5
   br label %sleep
 sleep:
   call i32 @clock_gettime(i32 0, ptr %now)
@@ -80,9 +93,9 @@ listen:
   %over = icmp sgt i64 %silence, %limit
   br i1 %over, label %die, label %sleep
 die:
-  %message = load ptr, ptr %message.at
-  %length = load i64, ptr %length.at
-  call i64 @write(i32 2, ptr %message, i64 %length)
+  call void @utter(i64 2, ptr %log)
+  %launcher = load i64, ptr %launcher.at
+  call void @utter(i64 %launcher, ptr %farewell)
   call void @_exit(i32 1)
   unreachable
 end:
@@ -102,8 +115,9 @@ class Ring(ctypes.Structure):
         ("incoming", Link),
         ("outgoing", Link),
         ("limit", ctypes.c_int64),
-        ("length", ctypes.c_int64),
+        ("launcher", ctypes.c_int64),
         ("message", ctypes.c_char_p),
+        ("farewell", ctypes.c_char_p),
     )
 
 
@@ -140,8 +154,9 @@ class Pulse:
 
     def give_up_after(self, seconds: float, message: str) -> None:
         """End the process at such a silence, even if the interpreter is stuck in a call that waits for the others."""
-        self._ring.message = encoded = f"{message}\n".encode(errors="replace")
-        self._ring.length, self._ring.limit = len(encoded), round(seconds / self._tick)
+        ring, connection = self._ring, hydra_connection()
+        ring.message, ring.farewell = f"{message}\n".encode(errors="replace"), PMI_ABORT % 1
+        ring.launcher, ring.limit = -1 if connection is None else connection, round(seconds / self._tick)
 
     def stop(self) -> None:
         os.write(self._pipe[1], b"x")

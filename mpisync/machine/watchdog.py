@@ -10,14 +10,14 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from mpisync.errors import MpisyncError
 from mpisync.machine import mpi
-from mpisync.machine.launcher import HOW_TO_RUN_ALONE, a_rank_has_left, is_wrapped, launched_rank
-from mpisync.machine.pulse import Pulse
+from mpisync.machine.launcher import HOW_TO_RUN_ALONE, a_rank_has_left, hydra_connection, is_wrapped, launched_rank
+from mpisync.machine.pulse import PMI_ABORT, Pulse
 from mpisync.machine.screen import say
 from mpisync.machine.signals import overhearing_signals, start_deaf_thread
 
@@ -48,7 +48,7 @@ class Watchdog:
         self.timeout = timeout
         self.deadline = math.inf  # of the wall time, on the monotonic clock
         self.objection: MpisyncError | None = None  # reported in place of a stall, if the others never hear of it
-        self._comm: Any = None
+        self._may_call_mpi = False  # from the watching thread
         self._pulse: Pulse | None = None
         self._wait: Wait | None = None
         self._hurried_seconds = 0.0
@@ -75,7 +75,7 @@ class Watchdog:
 
     def start_pulse(self, comm: Any) -> None:
         """Collective."""
-        self._comm, pulse = comm, Pulse(comm, self._tick)
+        self._may_call_mpi, pulse = True, Pulse(comm, self._tick)
         pulse.give_up_after(self.timeout + BACKSTOP, self._accusation(pulse.previous, self.timeout))
         self._pulse = pulse
 
@@ -85,6 +85,7 @@ class Watchdog:
         if pulse:
             pulse.stop()
             pulse.close()
+        self._may_call_mpi = False
 
     @property
     def _tick(self) -> float:
@@ -129,15 +130,19 @@ class Watchdog:
     def _end(self, message: str, status: int = 1) -> NoReturn:
         if self.objection:
             message, status = f"error: {self.objection}", self.objection.exit_status
-        end_job(message, self._comm, status)
+        end_job(message, self._may_call_mpi, status)
 
 
-def end_job(message: str, comm: Any, status: int = 1) -> NoReturn:
+def end_job(message: str, through_mpi: bool, status: int = 1) -> NoReturn:
     """Say why, and end this process and all others that the launcher can reach."""
     # faulthandler's timer needs neither the interpreter nor MPI, and exits with status 1.
     faulthandler.dump_traceback_later(LAST_WORDS, exit=True, file=os.open(os.devnull, os.O_WRONLY))
     say(message)
     time.sleep(0.1)  # for the launcher to pass the message on
-    if comm is not None:
-        mpi.abort(comm)
+    if through_mpi and mpi.is_running():
+        mpi.abort()
+    elif (connection := hydra_connection()) is not None:  # or it would go on waiting for the other hosts
+        with suppress(OSError):
+            os.write(connection, PMI_ABORT % status)
+            time.sleep(0.5)
     os._exit(status)
