@@ -87,6 +87,10 @@ def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFil
         raise InputError(f"initial.file {settings.initial.file} has no velocity, which a model with inertia needs")
     if earlier:
         resuming.check_same_run(plan, files.digests, earlier)
+    if settings.initial.state == "locked":
+        from mpisync.driver.locked import add_locked_states
+
+        add_locked_states(plan, files)
     return plan, files
 
 

@@ -43,11 +43,11 @@ class InputFiles:
     def share(self, path: Path) -> Tables:
         """Move the columns out of memory, into a file at `path`."""
         if self.columns:
-            size = sum(column.nbytes for column in self.columns.values()) + 2**16 + 2**10 * len(self.columns)
+            size = sum(column.nbytes for column in self.columns.values()) + 2**16 + 2**11 * len(self.columns)
             with explained_write_errors(path), creating(path, size) as file:
                 for name, column in self.columns.items():
-                    file[name] = column[np.newaxis]
-                    self.tables[name] = Table(path, name, shared=True)
+                    file[name] = rows = np.atleast_2d(column)
+                    self.tables[name] = Table(path, name, shared=len(rows) == 1)
             self.columns.clear()
         return self.tables
 

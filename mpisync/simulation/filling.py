@@ -9,7 +9,7 @@ from mpisync.model.settings import with_values
 from mpisync.simulation.draws import draw_frequencies, draw_phases, draw_velocities
 from mpisync.simulation.frame import wrapped
 from mpisync.simulation.system import System
-from mpisync.simulation.tables import Tables
+from mpisync.simulation.tables import Tables, locked_table
 from mpisync.storage.checkpoint import Saved
 from mpisync.storage.slabs import read_slab
 
@@ -25,6 +25,8 @@ def fill_initial_state(system: System, tables: Tables) -> None:
     leg = point.schedule.legs[0]
     own = system.conditions.rotors(with_values(point.settings, leg.values))
     frame_speed = point.frame.motions[0].speed if point.frame else 0.0
+    if point.settings.initial.state == "locked":
+        tables = {**tables, **{name: tables[locked_table(point.index, name)] for name in ("theta", "velocity")}}
     for rotors, columns in system.pieces():
         omega = _frequencies(system, tables, rotors)
         _put(system, "omega", columns, omega)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.errors import RunError
@@ -31,13 +32,19 @@ class Table(NamedTuple):
 
 
 class HeldTable(NamedTuple):
-    """One row for all replicas, in memory."""
+    """In memory: a row for each replica, or one for all."""
 
     values: NDArray[Any]
 
     def read(self, replicas: range, rotors: range) -> NDArray[Any]:
-        return self.values[None, span(rotors)].copy()
+        rows = np.atleast_2d(self.values)
+        return rows[span(replicas) if len(rows) > 1 else slice(1), span(rotors)].copy()
 
 
-# By name: omega, theta, velocity, earlier_omega, the columns, and network/indptr, /indices and /weights.
+def locked_table(point: int, name: str) -> str:
+    """Where a point's locked theta or velocity is kept."""
+    return f"locked/{point}/{name}"
+
+
+# By name: omega, theta, velocity, earlier_omega, locked states, the columns, and network/indptr, /indices and /weights.
 Tables = Mapping[str, Table | HeldTable]

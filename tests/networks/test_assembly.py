@@ -87,3 +87,15 @@ def test_both_directions_with_other_weights_are_doubted(loaded):
 def test_parts_that_do_not_fit_are_refused(loaded, buses, sections, cause):
     with pytest.raises(InputError, match=cause):
         loaded(HEADER + "1,2,5\n2,3,-5\n", buses, **sections)
+
+
+def test_a_damaged_column_is_refused_once_the_torque_uses_it(loaded):
+    buses = "id,omega,gain\n1,0,1\n2,0,(0.5)\n3,0,2\n"
+    assert list(loaded(HEADER + "1,2,5\n", buses).table.columns) == ["omega"]
+    with pytest.raises(InputError, match=r"line 3: '\(0.5\)' in column 3 is not a number"):
+        loaded(HEADER + "1,2,5\n", buses, interaction={"torque": "gain*r*sin(psi - theta)"})
+
+
+def test_powers_that_nothing_uses_are_pointed_out(loaded):
+    with pytest.warns(MpisyncWarning, match="'power' of .* is not used"):
+        loaded(HEADER + "1,2,5\n", "id,power\n1,1\n2,-1\n")

@@ -1,0 +1,111 @@
+"""initial.state = "locked": the leader finds the state of every point, before any work, and shares it as a table."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mpisync.driver.files import InputFiles
+from mpisync.driver.plan import Plan
+from mpisync.driver.traits import FileTraits
+from mpisync.errors import InputError, warn
+from mpisync.inputs.files import quoted
+from mpisync.locking.balance import Balance, Group, Weights
+from mpisync.locking.stability import MOST_DENSE_VARIABLES
+from mpisync.locking.verdict import NotLocked, lock
+from mpisync.machine.memory import in_units, node_memory
+from mpisync.model.nodes import Column, Node, Parameter, Time, walk
+from mpisync.model.rotors import population_edges, rotor_values
+from mpisync.model.schedule import stage_values
+from mpisync.model.settings import Settings, with_values
+from mpisync.model.torque import has_default_torque, parameter_values, torques, turns_with_frame
+from mpisync.simulation.draws import draw_frequencies
+from mpisync.simulation.point import PointPlan
+from mpisync.simulation.tables import locked_table
+
+KEY = 'initial.state = "locked"'
+MOST_ROTORS = 10**7
+
+_BYTES_PER_ROTOR = 700
+_BYTES_PER_WEIGHT = 100
+
+
+def add_locked_states(plan: Plan, files: InputFiles) -> None:
+    _check_size(plan, files)
+    traits, unchecked = files.traits, False
+
+    def name(rotor: int) -> str:
+        return quoted(str(rotor if traits.labels is None else traits.labels[rotor]))
+
+    for point in plan.points:
+        # Events come after it, even one at time 0.
+        settings = with_values(point.settings, stage_values(point.settings)[0])
+        coupling = parameter_values(settings)["K"] if has_default_torque(settings) else None
+        states = np.empty((2, _rows(point, files), point.n))
+        for replica, balance in enumerate(_balances(settings, files, states.shape[1])):
+            try:
+                states[0, replica], states[1, replica], is_checked = lock(balance, name, coupling)
+            except NotLocked as reason:
+                scanned = plan.scan_columns().items()
+                place = [f"{axis} = {values[point.index]:g}" for axis, values in scanned]
+                place += [f"replica {replica}"] * (states.shape[1] > 1)
+                where = f" for {', '.join(place)}" if place else ""
+                raise InputError(f"{KEY}, but no such state was found{where}: {reason}") from None
+            unchecked |= not is_checked
+        for variable, values in zip(("theta", "velocity"), states, strict=True):
+            files.columns[locked_table(point.index, variable)] = values
+    if unchecked:
+        warn(
+            f"{KEY}: the torques balance, but this model's stability can be checked only up to "
+            f"{MOST_DENSE_VARIABLES:,} phases and velocities. A small temperature will show whether the state lasts"
+        )
+
+
+def _rows(point: PointPlan, files: InputFiles) -> int:
+    """Replicas with frequencies of their own have states of their own."""
+    frequencies = point.settings.frequencies
+    return (
+        point.replicas
+        if "omega" not in files.columns and frequencies.sampling == "random" and not frequencies.shared
+        else 1
+    )
+
+
+def _check_size(plan: Plan, files: InputFiles) -> None:
+    n, graph = max(point.n for point in plan.points), files.traits.graph
+    if n > MOST_ROTORS:
+        raise InputError(f"{KEY} is limited to {MOST_ROTORS:,} oscillators; let a synchronized start settle instead")
+    weights = graph.weights.nnz if graph else 0
+    needed = n * _BYTES_PER_ROTOR + weights * _BYTES_PER_WEIGHT
+    needed += 16 * sum(point.n * _rows(point, files) for point in plan.points)
+    host, free = node_memory()
+    if needed > free:
+        raise InputError(f"{KEY} needs {in_units(needed)} of memory on {host}, which has {in_units(free)} free")
+
+
+def _balances(settings: Settings, files: InputFiles, rows: int) -> Iterator[Balance]:
+    traits, edges, trees = files.traits, population_edges(settings), torques(settings, files.traits.columns)
+    if Time() in walk(*trees):
+        raise InputError(f"{KEY} needs a torque that does not depend on t; switch a drive on with an event instead")
+    rotors, names = range(edges[-1]), settings.populations or [""]
+    groups = [Group(*parts) for parts in zip(names, map(slice, edges, edges[1:]), trees, strict=False)]
+    mass, friction, _, sigma = (
+        np.broadcast_to(own, len(rotors)) for own in rotor_values(settings, traits.columns, rotors)
+    )
+    constants: dict[Node, Any] = {Parameter(name): value for name, value in parameter_values(settings).items()}
+    constants |= {Column(name): values for name, values in traits.columns.items()}
+    weights, turns = _weights(settings, traits), turns_with_frame(settings)
+    for replica in range(rows):
+        omega = files.columns.get("omega")
+        if omega is None:
+            omega = draw_frequencies(settings, range(replica, replica + 1), rotors)[0]
+        own, drive = constants | {Column("omega"): omega}, friction * sigma * omega
+        yield Balance(
+            groups, own, weights, drive, mass, friction, turns, traits.graph.divisors if traits.graph else 1.0
+        )
+
+
+def _weights(settings: Settings, traits: FileTraits) -> Weights | None:
+    if settings.lattice:
+        raise InputError(f"{KEY} cannot be used with a lattice")
+    return traits.graph.weights if traits.graph else None

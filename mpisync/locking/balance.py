@@ -1,0 +1,152 @@
+"""The torques on rotors that all turn at one speed, and how they change with the phases."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator
+
+from mpisync.expressions import evaluate
+from mpisync.expressions.slopes import slope
+from mpisync.model.nodes import ALL, LOCAL, Field, Node, Theta, walk
+from mpisync.model.rotors import Array
+
+Weights = csr_array | LinearOperator
+
+
+class Group(NamedTuple):
+    """A population, or all rotors."""
+
+    name: str
+    rotors: slice
+    torque: Node
+
+
+@dataclass(frozen=True)
+class Balance:
+    """torque + drive = friction × speed, for every rotor. Arrays have one entry for each."""
+
+    groups: Sequence[Group]
+    constants: Mapping[Node, Any]  # parameters and columns
+    weights: Weights | None
+    drive: Array
+    mass: Array
+    friction: Array
+    turns: bool  # whether only differences of phases matter; otherwise a locked state stands still
+    divisors: Array | float = 1.0  # of the rows of a symmetric matrix, if the weights were made from one
+
+    @property
+    def n(self) -> int:
+        return len(self.drive)
+
+    @cached_property
+    def fields(self) -> list[Field]:
+        return [node for node in walk(*(group.torque for group in self.groups)) if isinstance(node, Field)]
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        return isinstance(self.weights, csr_array) and all(field.over == LOCAL for field in self.fields)
+
+    @cached_property
+    def islands(self) -> np.ndarray:
+        """For each rotor, the part of the system that it belongs to. Parts do not act on each other."""
+        if not self.is_sparse:
+            return np.zeros(self.n, np.intp)
+        return connected_components(self.weights != 0, connection="weak")[1]
+
+    @cached_property
+    def has_friction(self) -> np.ndarray:
+        """For each rotor, whether its island has any."""
+        return np.bincount(self.islands, self.friction)[self.islands] > 0
+
+    @cached_property
+    def drag(self) -> Array:
+        """The friction, or 1 on an island without any, whose speed must then come out as 0."""
+        return np.where(self.has_friction, self.friction, 1.0)
+
+    def speeds(self, torques: Array) -> Array:
+        """At which each rotor's island would turn."""
+        if not self.turns:
+            return np.zeros(self.n)
+        return (np.bincount(self.islands, torques) / np.bincount(self.islands, self.drag))[self.islands]
+
+    def excess(self, torques: Array) -> Array:
+        """What friction at the island's speed leaves of the torques."""
+        return torques - self.drag * self.speeds(torques)
+
+    def gather(self, over: str, values: Array) -> Any:
+        if over == LOCAL:
+            return self.weights @ values
+        return values[slice(None) if over == ALL else {name: rotors for name, rotors, _ in self.groups}[over]].mean()
+
+
+class State:
+    """The torques at given phases, and their Jacobian J."""
+
+    def __init__(self, balance: Balance, theta: Array) -> None:
+        self.balance, self.theta = balance, theta
+        fields = {
+            field: balance.gather(field.over, (np.cos if field.part == "cos" else np.sin)(field.order * theta))
+            for field in balance.fields
+        }
+        leaves: dict[Node, Any] = {**balance.constants, **fields, Theta(): theta}
+        self._leaves = [
+            {leaf: value[group.rotors] if np.ndim(value) else value for leaf, value in leaves.items()}
+            for group in balance.groups
+        ]
+        self.torques = self._by_group(evaluate) + balance.drive
+        self.excess = balance.excess(self.torques)
+
+    @cached_property
+    def own_slope(self) -> Array:
+        """Of each rotor's torque with its phase, while the fields are held."""
+        return self._by_group(slope, Theta())
+
+    @cached_property
+    def size(self) -> Array:
+        """Of the terms in each rotor's balance, which sets its rounding error."""
+        size = np.abs(self.own_slope) + np.abs(self.torques) + np.abs(self.balance.drive)
+        size += sum(np.abs(response) for _, response, _ in self._through_fields)
+        if isinstance(self.balance.weights, csr_array):
+            size += abs(self.matrix).sum(axis=1)
+        return size + (1e-3 * size.mean() or 1.0)
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        """J, without the fields that reach far. It is all of J if the balance `is_sparse`."""
+        matrix, weights = diags_array(self.own_slope, format="csr"), self.balance.weights
+        if not isinstance(weights, csr_array):
+            return matrix
+        entries, counts = np.zeros(weights.nnz), np.diff(weights.indptr)
+        for over, response, change in self._through_fields:
+            if over == LOCAL:
+                entries += np.repeat(response, counts) * change[weights.indices]
+        return matrix + csr_array((entries * weights.data, weights.indices, weights.indptr), weights.shape)
+
+    def response(self, shift: Array) -> Array:
+        """J times a shift of the phases."""
+        total = self.matrix @ shift
+        for over, response, change in self._through_fields:
+            if over != LOCAL or not isinstance(self.balance.weights, csr_array):
+                total += response * self.balance.gather(over, change * shift)
+        return total
+
+    @cached_property
+    def _through_fields(self) -> list[tuple[str, Array, Array]]:
+        """For each field, the slope of the torques with it, and that of each rotor's share in it with its phase."""
+        parts = []
+        for field in self.balance.fields:
+            angle = field.order * self.theta
+            change = field.order * (-np.sin(angle) if field.part == "cos" else np.cos(angle))
+            parts.append((field.over, self._by_group(slope, field), change))
+        return parts
+
+    def _by_group(self, function: Any, *arguments: Node) -> Array:
+        values = np.empty(self.balance.n)
+        for group, leaves in zip(self.balance.groups, self._leaves, strict=True):
+            values[group.rotors] = function(group.torque, leaves, *arguments)
+        return values

@@ -1,0 +1,86 @@
+"""Find phases at which the torques balance, by implicit steps of the overdamped motion that lengthen into Newton's."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from mpisync.locking.balance import Balance, State
+from mpisync.model.rotors import Array
+
+_TOLERANCE = 2e-14  # of the excess torque, relative to the terms that cancel in it
+_NEWTON = 1e-13  # the least damping, which only keeps the equations regular although all phases may turn together
+_WIDEST_FACTORED = 4000  # the factors of a matrix with a wider band take too long
+
+
+class Search:
+    def __init__(self, balance: Balance) -> None:
+        self._balance = balance
+        self._drag = np.maximum(balance.drag, 1e-6 * balance.drag.mean())
+        self._factors = False
+
+    def settle(self, theta: Array, follows_motion: bool) -> State | None:
+        """Long steps are quick, but may end on a saddle. Those that follow the motion seldom do."""
+        state = State(self._balance, theta)
+        damping, easing, steps = (1.0, 2, 300) if follows_motion else (_NEWTON, 10, 60)
+        for _ in range(steps):
+            if not np.isfinite(state.torques).all():
+                return None
+            if np.all(np.abs(state.excess) <= _TOLERANCE * state.size):
+                return state
+            shift, held = self.step(state, damping)
+            moved = State(self._balance, _wrapped(state.theta + shift))
+            surprise = np.linalg.norm((moved.excess - self._balance.excess(held * shift)) / state.size)
+            rounding = np.linalg.norm(np.full(self._balance.n, _TOLERANCE / 10))
+            surprise /= np.linalg.norm(state.excess / state.size) + rounding
+            if surprise < 0.6 and not (follows_motion and shift @ state.excess < 0):
+                state, damping = moved, max(damping / easing, _NEWTON) if surprise < 0.3 else damping
+            else:
+                damping = max(damping * 4, damping**0.7)
+        return None
+
+    def step(self, state: State, damping: float = _NEWTON) -> tuple[Array, Array]:
+        """Solve (held − J) shift = excess, where `held` is friction over the length of the step."""
+        balance, n, size = self._balance, self._balance.n, state.size
+        held = damping * self._drag * (size.sum() / self._drag.sum())
+        system = LinearOperator((n, n), lambda x: balance.excess(held * x - state.response(x)) / size, dtype=float)
+
+        def solve(approximate_inverse: LinearOperator, cycles: int) -> tuple[Array, bool]:
+            solution, failed = gmres(
+                system @ approximate_inverse, state.excess / size, rtol=1e-4, restart=30, maxiter=cycles
+            )
+            return approximate_inverse @ solution, bool(failed)
+
+        if not self._factors:
+            diagonal = LinearOperator((n, n), lambda x: x * size / (size + held), dtype=float)
+            shift, failed = solve(diagonal, 3)
+            if failed and not self._can_factor:
+                shift, _ = solve(diagonal, 50)
+            self._factors = failed and self._can_factor
+        if self._factors:
+            try:
+                matrix = (diags_array(held + _NEWTON * size) - state.matrix).tocsc()
+                factors = splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+            except RuntimeError:  # exactly singular; more damping will mend that
+                return np.full(n, np.nan), held
+            shift, _ = solve(LinearOperator((n, n), lambda x: self._centred(factors.solve(x * size)), dtype=float), 1)
+        return self._centred(shift), held
+
+    def _centred(self, shift: Array) -> Array:
+        return shift - self._balance.speeds(self._balance.drag * shift)
+
+    @cached_property
+    def _can_factor(self) -> bool:
+        weights = self._balance.weights
+        if not isinstance(weights, csr_array):
+            return False
+        place = np.argsort(reverse_cuthill_mckee(weights))
+        rows, columns = weights.nonzero()
+        return bool(np.abs(place[rows] - place[columns]).max(initial=0) <= _WIDEST_FACTORED)
+
+
+def _wrapped(theta: Array) -> Array:
+    return theta - math.tau * np.rint(theta / math.tau)

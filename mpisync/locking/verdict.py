@@ -1,0 +1,102 @@
+"""The locked state of a balance, or the reason why none was found."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from threadpoolctl import threadpool_limits
+
+from mpisync.locking.balance import Balance, State
+from mpisync.locking.search import Search
+from mpisync.locking.stability import is_stable
+from mpisync.model.rotors import Array
+
+_SAME_SPEED = 1e-6  # of the typical torque; powers that add up to zero seldom do so in their last digits
+_MOST_FOLLOWED = 20_000  # rotors, for the slow second search
+
+Name = Callable[[int], str]
+
+
+class NotLocked(Exception):
+    """Holds the reason."""
+
+
+class Locked(NamedTuple):
+    theta: Array
+    speed: Array
+    is_checked: bool  # whether it is known to be stable
+
+
+def lock(balance: Balance, name: Name, coupling: float | None = None) -> Locked:
+    """`name` gives a rotor's label. With the `coupling` K of the default torque, a refusal can say more."""
+    # The number of threads, which the launcher may set, would change the order of the sums.
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        search, aligned = Search(balance), State(balance, np.zeros(balance.n))
+        if not np.isfinite(aligned.torques).all():
+            raise NotLocked("the torque is not finite when all phases are equal, where the search begins")
+        if coupling is not None:
+            _refuse_overload(aligned, name, coupling)
+        state = search.settle(aligned.theta, follows_motion=False)
+        stable = state is not None and is_stable(state)
+        if stable is False and balance.n <= _MOST_FOLLOWED:
+            disturbed = np.random.default_rng(0).normal(0, 0.1, balance.n)
+            if other := search.settle(disturbed, follows_motion=True):
+                state, stable = other, is_stable(other)
+        if state is None:
+            raise NotLocked("the torques did not come to balance" + _weakest_line(search, aligned, name, coupling))
+        _refuse_drifting_islands(state, name)
+        if stable is False:
+            raise NotLocked("the only state found in which the torques balance is unstable")
+    return Locked(state.theta, balance.speeds(state.torques) * balance.has_friction, stable is True)
+
+
+def _refuse_overload(aligned: State, name: Name, coupling: float) -> None:
+    """Sines cancel in the sum over a symmetric coupling, so the speed is known, and with it what each rotor needs."""
+    balance, weights = aligned.balance, aligned.balance.weights
+    if weights is None:
+        capacity = np.full(balance.n, abs(coupling))
+    elif isinstance(weights, csr_array) and not (weights != weights.T).nnz:
+        capacity = abs(coupling) * abs(weights).sum(axis=1)
+        _refuse_drifting_islands(aligned, name)
+    else:
+        return
+    worst = int((np.abs(aligned.excess) - capacity).argmax())
+    if abs(aligned.excess[worst]) > capacity[worst] + 1e-12 * aligned.size[worst]:
+        raise NotLocked(
+            f"oscillator {name(worst)} needs a torque of {abs(aligned.excess[worst]):.6g} to keep the common speed, "
+            f"and its coupling can give at most {capacity[worst]:.6g}"
+        )
+
+
+def _refuse_drifting_islands(state: State, name: Name) -> None:
+    balance = state.balance
+    speeds = balance.speeds(state.torques)
+    own = balance.excess(State(balance, np.zeros(balance.n)).torques)
+    slack = (_SAME_SPEED * np.abs(own).sum() + 1e-13 * state.size.sum()) / balance.drag.sum()
+    for rotor in np.flatnonzero(~balance.has_friction & (np.abs(speeds) > slack))[:1]:
+        raise NotLocked(
+            f"the torques on oscillator {name(rotor)} and those joined to it do not add up to zero, "
+            "and there is no friction to take up the rest"
+        )
+    slow, fast = int(speeds.argmin()), int(speeds.argmax())
+    if speeds[fast] - speeds[slow] > slack:
+        raise NotLocked(
+            f"no line joins oscillators {name(slow)} and {name(fast)}, and their islands turn at different speeds, "
+            f"{speeds[slow]:.6g} and {speeds[fast]:.6g}"
+        )
+
+
+def _weakest_line(search: Search, aligned: State, name: Name, coupling: float | None) -> str:
+    weights = aligned.balance.weights
+    if coupling is not None and isinstance(weights, csr_array) and weights.count_nonzero():
+        theta, _ = search.step(aligned)
+        rows, columns = weights.nonzero()
+        loads = np.abs(theta[rows] - theta[columns])
+        worst = loads.argmax()
+        if 0.5 < loads[worst] < 1e6:
+            return (
+                f". In the linear approximation the line between {name(rows[worst])} and {name(columns[worst])} "
+                f"has the largest load, {loads[worst]:.3g} times what it can carry"
+            )
+    return ". The coupling may be too weak for the spread of the frequencies"

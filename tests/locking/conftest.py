@@ -1,0 +1,1 @@
+from network_fixtures import describe, loaded  # noqa: F401

@@ -1,0 +1,44 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from mpisync.model.runfile import load_settings
+from mpisync.networks.load import load_nodes
+
+# r, the largest |sin| on a line, and the variance of θ over T, by Newton's method and the Laplacian's eigenvalues.
+GRIDS = {"ieee118": (0.984295, 0.263175, 0.106418), "pegase1354": (0.971782, 0.275067, 0.026589)}
+
+
+def real_grid(name):
+    """The lines and the buses of a public grid, as text."""
+    paths = [
+        Path(os.environ.get("MPISYNC_TEST_DATA", ""), "networks", f"{name}-{part}.csv") for part in ("lines", "buses")
+    ]
+    if not paths[0].exists():
+        pytest.skip("MPISYNC_TEST_DATA does not lead to the public grids")
+    return paths[0].read_text(), paths[1].read_text().replace("power", "omega")
+
+
+@pytest.fixture
+def describe(tmp_path):
+    """The sections of a run on the given lines and buses, which are saved as files."""
+
+    def describe(lines, buses=None, **sections):
+        (tmp_path / "lines.csv").write_text(lines)
+        table = {"seed": 1, "run": {"time": 1}, **sections}
+        table["network"] = {"file": str(tmp_path / "lines.csv"), **sections.get("network", {})}
+        usual = {"units": "physical", "inertia": 1, "friction": 1, "coupling": 1, "temperature": 0, "sigma": 1}
+        model = usual | sections.get("model", {})
+        if buses is not None:
+            (tmp_path / "buses.csv").write_text(buses)
+            table["oscillators"] = {"file": str(tmp_path / "buses.csv")}
+        table["model"] = {key: value for key, value in model.items() if value is not None}
+        return table
+
+    return describe
+
+
+@pytest.fixture
+def loaded(describe):
+    return lambda *files, **sections: load_nodes(load_settings(describe(*files, **sections)))
