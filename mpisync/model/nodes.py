@@ -5,6 +5,7 @@ Equal subtrees compare and hash equal, so whoever walks a tree can work each out
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 LOCAL = "<local>"  # the field of the geometry; in the mean field it is written as ALL
@@ -64,6 +65,16 @@ Operator = Literal["+", "-", "*", "/", "**", "neg", "sin", "cos", "exp", "log", 
 class Operation:
     operator: Operator
     operands: tuple["Node", ...]
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.operator, self.operands))
+
+    def __hash__(self) -> int:
+        return self._hash  # or every look-up would walk the whole subtree
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Operation, (self.operator, self.operands)  # another process hashes text differently
 
 
 Node = Number | Parameter | Time | Column | Theta | Harmonic | Field | Operation

@@ -139,6 +139,8 @@ class PopulationSettings(Struct, frozen=True, kw_only=True):
     friction: NonNegative | None = None
     temperature: NonNegative | None = None
     sigma: NonNegative | None = None
+    initial_r: Annotated[float, Meta(ge=0, le=1)] | None = None  # of a Poisson kernel, in place of initial.state's
+    initial_psi: float | None = None
 
 
 class OscillatorSettings(Struct, frozen=True, kw_only=True):

@@ -32,7 +32,14 @@ def initial(settings: Settings) -> Settings:
         refuse(settings, ["initial.theta", "initial.velocity"], "and initial.file are both given; keep one")
     elif settings.initial.velocity is not None and settings.initial.theta is None:
         raise InputError("initial.velocity needs initial.theta")
+    kernels = [f"populations.{name}.initial_r" for name in settings.populations or ()]
+    for key in kernels:
+        if not given(settings, [key]):
+            refuse(settings, [key.removesuffix("r") + "psi"], f"needs {key}")
+    if settings.initial.state == "locked":
+        refuse(settings, kernels, 'cannot be combined with initial.state = "locked"')
     for source in given(settings, ["initial.file", "initial.theta"]):
+        refuse(settings, kernels, f"cannot be combined with {source}")
         refuse(settings, ["scan.n"], f"cannot be combined with {source}")
         return drop(settings, ["initial.state"], f"{source} is given")
     if settings.initial.state == "equilibrium" and not settings.is_classic:

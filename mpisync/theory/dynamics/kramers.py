@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from mpisync.theory.arguments import Array
-from mpisync.theory.dynamics.quench import Population
+from mpisync.theory.dynamics.quench import Population, Quench
 
 # McLachlan and Atela's fourth-order (kick, drift) coefficients.
 SUBSTEPS = (
@@ -22,6 +22,21 @@ def phase_modes(population: Population, fineness: float) -> int:
     return math.ceil(fineness * (3 + 4 / math.sqrt(population.quench.temperature)))
 
 
+def stretch(x: float) -> float:
+    """For a step of x friction times.
+
+    The error that Simpson's rule leaves at second order only rescales the time of the symplectic steps. This factor
+    undoes it, by making a free rotor's drift exact, and so raises the order to four.
+    """
+    return math.sqrt(-4 * math.expm1(-x) / (x * (1 + math.exp(-x / 3)) * (1 + math.exp(-2 * x / 3))))
+
+
+def bath_matrix(w: Array, eta: Array, kept: float, thermal_variance: float) -> Array:
+    """Row j is the Gaussian into which the bath turns the grid point w_j, while friction leaves the share `kept`."""
+    spectra = np.exp(-1j * np.outer(kept * w - w[0], eta) - thermal_variance * (1 - kept**2) * eta**2 / 2)
+    return fft.irfft(spectra, len(w))
+
+
 class Overdamped:
     """m = 0: ċ_k = −(ikσω + Tk²) c_k + (k/2)(z̄ c_{k−1} − z c_{k+1}), for c_k = ⟨e^{−ikθ}⟩ and z = r e^{iψ}.
 
@@ -33,7 +48,7 @@ class Overdamped:
         fastest = float(np.abs(population.torques).max())
         self.longest_step = min(1.5 / self.count, 1 / (fineness * max(fastest, 5.0)))
         self.size = len(population.omega) * self.count
-        self.work_per_step = 4 * self.size + 10_000
+        self.work_per_step, self.velocities, self.neglected = 4 * self.size + 10_000, 1, population.neglected
 
     def start(self) -> None:
         quench, torques = self.population.quench, self.population.torques
@@ -84,7 +99,7 @@ class Inertial:
         self.velocities = fft.next_fast_len(math.ceil(highest * self.width / math.pi), real=True)
         self.longest_step = min(0.7, 0.7 * quench.mobility, 4 / (float(np.abs(speeds).max()) + 1e-9)) / fineness
         self.size = len(speeds) * self.angles * self.velocities
-        self.work_per_step = 8 * (self.size + 10_000)
+        self.work_per_step, self.neglected = 8 * (self.size + 10_000), population.neglected
 
     def start(self) -> None:
         quench, torques = self.population.quench, self.population.torques
@@ -101,10 +116,7 @@ class Inertial:
         self._baths: dict[float, Array] = {}
 
     def advance(self, dt: float, steps: int) -> None:
-        # The error that Simpson's rule leaves at second order only rescales the time of the symplectic steps.
-        # This factor undoes it, by making a free rotor's drift exact, and so raises the order to four.
-        x = self.friction * dt
-        self.stretch = math.sqrt(-4 * math.expm1(-x) / (x * (1 + math.exp(-x / 3)) * (1 + math.exp(-2 * x / 3))))
+        self.stretch = stretch(self.friction * dt)
         for _ in range(steps):
             self._symplectic_step(self.stretch * dt / 2, self.owed_bath + dt / 6)
             self._symplectic_step(self.stretch * dt / 2, 2 * dt / 3)
@@ -136,10 +148,11 @@ class Inertial:
         self.field = self.population.field(self.modes[:, 1].sum(axis=1), self.time)
 
     def _bath(self, time: float) -> Array:
-        """Row j is the Gaussian into which the bath turns the grid point w_j."""
         if time not in self._baths:
             kept = math.exp(-self.friction * time)
-            variance = self.population.quench.temperature * (1 - kept**2)
-            spectra = np.exp(-1j * np.outer(kept * self.w - self.low, self.eta) - variance * self.eta**2 / 2)
-            self._baths[time] = fft.irfft(spectra, self.velocities)
+            self._baths[time] = bath_matrix(self.w, self.eta, kept, self.population.quench.temperature)
         return self._baths[time]
+
+
+def default_stepper(quench: Quench, allowance: float, fineness: float) -> Inertial | Overdamped:
+    return (Inertial if quench.inertia else Overdamped)(Population(quench, fineness, allowance), fineness)

@@ -1,14 +1,14 @@
 """Solving a quench at ever finer resolution, until two solutions agree."""
 
 import math
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 from tqdm import tqdm
 
 from mpisync.machine.screen import redraw_seconds
 from mpisync.theory.arguments import Array, TheoryError
-from mpisync.theory.dynamics.kramers import Inertial, Overdamped
-from mpisync.theory.dynamics.quench import Population, Quench
 
 GROWTH = 1.3  # of every resolution from one level to the next, which about triples the work
 LEVELS = 6
@@ -17,10 +17,28 @@ MOST_GRID_POINTS = 5e7
 MOST_VELOCITIES = 4096
 
 
-def refine(quench: Quench, times: Array, tolerance: float, progress: bool) -> tuple[Array, float]:
-    """r e^{iψ} at the `times`, and the estimated largest error of r. The aim is `tolerance` × the largest r."""
-    first = Plan(quench, times, tolerance)
-    plan = Plan(quench, times, tolerance, first)
+class Stepper(Protocol):
+    size: int
+    velocities: int
+    work_per_step: int
+    longest_step: float
+    neglected: float  # an error of r, relative to its largest value, that refining does not show
+
+    @property
+    def field(self) -> Any: ...
+
+    def start(self) -> None: ...
+
+    def advance(self, dt: float, steps: int) -> None: ...
+
+
+Steppers = Callable[[float], Stepper]  # one for each fineness
+
+
+def refine(steppers: Steppers, times: Array, tolerance: float, progress: bool) -> tuple[Array, float]:
+    """Each r e^{iψ} at the `times`, and the estimated largest error of r. The aim is `tolerance` × the largest r."""
+    first = Plan(steppers, times)
+    plan = Plan(steppers, times, first)
     if not plan.affordable:
         raise TheoryError(
             f"the Kramers equation needs {plan.stepper.size:.1e} grid points and {plan.steps.sum():.1e} steps here, "
@@ -30,21 +48,19 @@ def refine(quench: Quench, times: Array, tolerance: float, progress: bool) -> tu
     while plan.level < LEVELS and plan.affordable:
         coarser, field = np.abs(field), plan.solve(progress)
         largest = float(np.abs(field).max())
-        error = float(np.abs(np.abs(field) - coarser).max()) + plan.stepper.population.neglected * largest
+        error = float(np.abs(np.abs(field) - coarser).max()) + plan.stepper.neglected * largest
         if error <= tolerance * largest:
             break
-        plan = Plan(quench, times, tolerance, plan)
+        plan = Plan(steppers, times, plan)
     return field, error
 
 
 class Plan:
     """One level of resolution. Nothing large is allocated until `solve`."""
 
-    def __init__(self, quench: Quench, times: Array, tolerance: float, coarser: "Plan | None" = None) -> None:
+    def __init__(self, steppers: Steppers, times: Array, coarser: "Plan | None" = None) -> None:
         self.level: int = coarser.level + 1 if coarser else 0
-        fineness = GROWTH**self.level
-        population = Population(quench, fineness, tolerance / 2)
-        self.stepper = (Inertial if quench.inertia else Overdamped)(population, fineness)
+        self.stepper = steppers(GROWTH**self.level)
         self.intervals = np.diff(times)
         needed = self.intervals / self.stepper.longest_step
         self.steps: Array = np.ceil(needed)
@@ -53,7 +69,7 @@ class Plan:
         self.affordable = (
             self.stepper.size <= MOST_GRID_POINTS
             and self.steps.sum() * self.stepper.work_per_step <= MOST_WORK
-            and not (isinstance(self.stepper, Inertial) and self.stepper.velocities > MOST_VELOCITIES)
+            and self.stepper.velocities <= MOST_VELOCITIES
         )
 
     def solve(self, progress: bool) -> Array:

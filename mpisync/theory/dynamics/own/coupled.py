@@ -1,0 +1,112 @@
+"""Step all populations together, each under the torque that the fields of all give it."""
+
+from typing import Any
+
+import numpy as np
+
+from mpisync.expressions import evaluate
+from mpisync.model.nodes import ALL, Field, Node, Parameter, Time, walk
+from mpisync.theory.arguments import Array, TheoryError
+from mpisync.theory.dynamics.kramers import SUBSTEPS, stretch
+from mpisync.theory.dynamics.own.densities import Massive, Massless, Torque
+from mpisync.theory.dynamics.own.groups import OMEGA, Frequencies, Group
+
+# Massless beside massive rotors are of second order only, so their steps must shrink faster to show the error.
+MIXED_SHORTENING = 2
+
+
+class Coupled:
+    """`field` holds r_k e^{iψ_k} of all rotors for k = 1 … harmonics, and then r e^{iψ} of each population."""
+
+    def __init__(
+        self, groups: list[Group], parameters: dict[str, float], harmonics: int, allowance: float, fineness: float
+    ) -> None:
+        self.groups, self.parameters = groups, {Parameter(name): value for name, value in parameters.items()}
+        factors = [factor for group in groups for pair in group.series.values() for factor in pair]
+        self.needed = [node for node in walk(*factors) if isinstance(node, Field)]
+        self.densities: list[Massless | Massive] = [
+            (Massive if group.model.mass else Massless)(Frequencies(group, fineness, allowance), harmonics, fineness)
+            for group in groups
+        ]
+        self.massive = [density for density in self.densities if isinstance(density, Massive)]
+        self.massless = [density for density in self.densities if isinstance(density, Massless)]
+        self.longest_step = min(density.longest_step for density in self.densities)
+        self.longest_step /= MIXED_SHORTENING * fineness if self.massive and self.massless else 1
+        self.size = sum(density.size for density in self.densities)
+        self.work_per_step = sum(density.work_per_step for density in self.densities)
+        self.velocities = max(density.velocities for density in self.densities)
+        self.neglected = max(density.frequencies.neglected for density in self.densities)
+
+    def start(self) -> None:
+        self.time = 0.0
+        for density in self.densities:
+            density.start()
+
+    @property
+    def field(self) -> Array:
+        fields = self._fields({}, self.time)
+        return np.append(fields[ALL], [fields[group.name][0] for group in self.groups])
+
+    def advance(self, dt: float, steps: int) -> None:
+        """With inertia, two symplectic steps between baths of 1/6, 2/3 and 1/6 of the step, as for the default torque."""
+        for _ in range(steps):
+            if self.massive:
+                for share in (1 / 6, 2 / 3):
+                    self._bath(share * dt)
+                    self._symplectic_step(dt / 2)
+                self._bath(dt / 6)
+            else:
+                self._runge_kutta(dt, dt)
+                self.time += dt
+
+    def _symplectic_step(self, dt: float) -> None:
+        for kick, drift in SUBSTEPS:
+            for density, torque in zip(self.massive, self._torques(self.massive, {}, self.time), strict=True):
+                own = dt * stretch(2 * dt * density.damping)
+                density.substep(torque, kick * own, drift * own)
+            self.time += drift * dt
+
+    def _bath(self, dt: float) -> None:
+        """Massless rotors move here, since diffusion cannot run backwards as some of the substeps do."""
+        for density in self.massive:
+            density.owed_bath += dt
+        if self.massless:
+            self._runge_kutta(dt, 0.0)
+
+    def _runge_kutta(self, dt: float, elapsed: float) -> None:
+        """Of fourth order, with the turning and the diffusion integrated exactly."""
+
+        def changes(modes: list[Array], share: float) -> list[Array]:
+            trial = dict(zip(self.massless, modes, strict=True))
+            torques = self._torques(self.massless, trial, self.time + share * elapsed)
+            return [dt * own.change(trial[own], torque) for own, torque in zip(self.massless, torques, strict=True)]
+
+        each, now = range(len(self.massless)), [density.modes for density in self.massless]
+        half = [np.exp(density.rates * dt / 2) for density in self.massless]
+        middle = [half[i] * now[i] for i in each]
+        first = [half[i] * change for i, change in enumerate(changes(now, 0))]
+        second = changes([middle[i] + first[i] / 2 for i in each], 0.5)
+        third = changes([middle[i] + second[i] / 2 for i in each], 0.5)
+        fourth = changes([half[i] * (middle[i] + third[i]) for i in each], 1)
+        for i, density in enumerate(self.massless):
+            density.modes = half[i] * (middle[i] + (first[i] + 2 * (second[i] + third[i])) / 6) + fourth[i] / 6
+
+    def _fields(self, trial: dict[Any, Array], time: float) -> dict[str, Array]:
+        own = {d.frequencies.group.name: d.fields(trial.get(d, d.modes), time) for d in self.densities}
+        return own | {ALL: np.sum([group.share * own[group.name] for group in self.groups], axis=0)}
+
+    def _torques(self, densities: list[Any], trial: dict[Any, Array], time: float) -> list[Torque]:
+        fields = self._fields(trial, time)
+        leaves: dict[Node, Any] = {**self.parameters, Time(): time}
+        for node in self.needed:
+            value = fields[node.over][node.order - 1]
+            leaves[node] = value.real if node.part == "cos" else value.imag
+        torques = []
+        for density in densities:
+            leaves[OMEGA], torque = density.frequencies.omega[:, None], {}
+            for j, (a, b) in density.frequencies.group.series.items():
+                torque[j] = (evaluate(a, leaves) - 1j * evaluate(b, leaves)) / (2 if j else 1)
+                if not np.isfinite(torque[j]).all():
+                    raise TheoryError(f"the torque is not finite at t = {time:g}; check its divisors, roots and logs")
+            torques.append(torque)
+        return torques

@@ -1,0 +1,124 @@
+"""The density of one population, for each of its frequencies, and what a given torque does to it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from mpisync.theory.arguments import Array
+from mpisync.theory.dynamics.kramers import BLOCK, bath_matrix
+from mpisync.theory.dynamics.own.groups import Frequencies
+
+Torque = dict[int, Any]  # f_j of Σ f_j e^{ijθ}, for j ≥ 0; f_{−j} is its conjugate. Each may be a column, by frequency
+
+
+class Massless:
+    """ċ_k = −(ikσω + Tk²/γ) c_k − (ik/γ) Σ_j f_j c_{k−j}, for c_k = ⟨e^{−ikθ}⟩.
+
+    Without noise, a first harmonic keeps a Poisson kernel one, c_k = c_1^k (Ott and Antonsen, 2008).
+    """
+
+    velocities = 1
+
+    def __init__(self, frequencies: Frequencies, harmonics: int, fineness: float) -> None:
+        group, self.frequencies, self.harmonics = frequencies.group, frequencies, harmonics
+        model, rates = group.model, group.rates
+        self.count = 1 + max(group.phase_modes(fineness), harmonics) if model.temperature else 2
+        fastest = model.sigma * float(np.abs(frequencies.omega).max()) * group.order
+        pull = max(rates.strength, group.stiffness) / model.friction
+        stable = 1.5 / (self.count * pull) if model.temperature else math.inf
+        self.longest_step = min(stable, 1 / (fineness * max(fastest, 5 * pull, 3 * rates.drive)))
+        self.size = len(frequencies.omega) * self.count
+        self.work_per_step = 4 * group.order * self.size + 20_000
+
+    def start(self) -> None:
+        group, omega = self.frequencies.group, self.frequencies.omega
+        model, self.k = group.model, np.arange(self.count)
+        self.rates = -1j * model.sigma * np.outer(omega, self.k) - model.temperature / model.friction * self.k**2
+        self.modes = np.tile(group.initial_modes(self.count), (len(omega), 1))
+
+    def fields(self, modes: Array, time: float) -> Array:
+        return self.frequencies.fields(self._extended(modes, self.harmonics)[:, 1 : self.harmonics + 1], time)
+
+    def change(self, modes: Array, torque: Torque) -> Array:
+        group = self.frequencies.group
+        order = group.order
+        row = np.hstack([modes[:, order:0:-1].conjugate(), self._extended(modes, order)])  # from k = −order on
+        flow = torque.get(0, 0) * modes
+        for j in torque.keys() - {0}:
+            flow += torque[j] * row[:, order - j :][:, : self.count]
+            flow += np.conjugate(torque[j]) * row[:, order + j :][:, : self.count]
+        return flow * (-1j / group.model.friction * self.k)
+
+    def _extended(self, modes: Array, more: int) -> Array:
+        if self.frequencies.group.model.temperature:
+            return np.hstack([modes, np.zeros((len(modes), more))])
+        return modes[:, 1:] ** np.arange(self.count + more)
+
+
+class Massive:
+    """On a periodic grid in θ and in w = v − c, where c is the mean velocity of an uncoupled rotor.
+
+    The kick and the drift are exact shifts in Fourier space, and the bath is an exact matrix.
+    """
+
+    def __init__(self, frequencies: Frequencies, harmonics: int, fineness: float) -> None:
+        group, self.frequencies, self.harmonics = frequencies.group, frequencies, harmonics
+        model, rates = group.model, group.rates
+        self.damping, self.variance = model.friction / model.mass, model.temperature / model.mass
+        gained = rates.strength / model.friction * -math.expm1(-self.damping * group.duration)  # at most, from the torque
+        self.reach = gained + 5 * fineness**0.4 * math.sqrt(self.variance)
+        layer = (group.order / (self.damping * self.variance)) ** (1 / 3)
+        highest = fineness**0.7 * max(5 / math.sqrt(self.variance), 4 * layer)
+        self.angles = fft.next_fast_len(2 * max(group.phase_modes(fineness), harmonics + 1), real=True)
+        self.velocities = fft.next_fast_len(math.ceil(min(2 * highest * self.reach / math.pi, 1e9)), real=True)
+        fastest = group.order * (model.sigma * float(np.abs(frequencies.omega).max()) + gained)
+        swing = math.sqrt(group.stiffness / model.mass)
+        self.longest_step = 1 / (fineness * max(swing / 0.7, self.damping / 0.7, fastest / 4, rates.drive))
+        self.size = len(frequencies.omega) * self.angles * self.velocities
+        self.work_per_step = 8 * (self.size + 20_000)
+
+    def start(self) -> None:
+        group, omega = self.frequencies.group, self.frequencies.omega
+        self.w = self.reach * np.linspace(-1, 1, self.velocities, endpoint=False)
+        self.eta = math.pi / self.reach * np.arange(self.velocities // 2 + 1)
+        self.theta = 2 * math.pi * np.arange(self.angles) / self.angles
+        self.k = np.arange(self.angles // 2 + 1)
+        maxwellian = np.exp(-(self.w**2) / (2 * self.variance))
+        one_rotor = np.outer(group.initial_modes(len(self.k)), maxwellian / maxwellian.sum())
+        self.modes = np.tile(one_rotor, (len(omega), 1, 1))  # frequency × k × w
+        self.speeds = group.model.sigma * omega
+        self.centres = self.speeds * (group.state == "incoherent")
+        self.owed_bath = 0.0  # it changes no phase, so it can wait for the next kick
+        self._baths: dict[float, Array] = {}
+
+    def fields(self, modes: Array, time: float) -> Array:
+        return self.frequencies.fields(modes[:, 1 : self.harmonics + 1].sum(axis=2), time)
+
+    def substep(self, torque: Torque, kick_time: float, drift_time: float) -> None:
+        bath = self._take_bath()
+        force = sum((2 if j else 1) * (f * np.exp(1j * j * self.theta)).real for j, f in torque.items())
+        shifts = np.atleast_2d(force)[:, :, None] * (kick_time / self.frequencies.group.model.mass)
+        common_kick = np.exp(-1j * shifts * self.eta) if len(shifts) == 1 else None
+        self.centres += kick_time * self.damping * self.speeds
+        drift = np.exp(-1j * drift_time * np.outer(self.k, self.w))
+        turn = np.exp(-1j * drift_time * np.outer(self.centres, self.k))[:, :, None]
+        stride = max(1, BLOCK // (self.angles * self.velocities))
+        for start in range(0, len(self.modes), stride):
+            block = slice(start, start + stride)
+            density = fft.irfft(self.modes[block], self.angles, axis=1)
+            spectrum = fft.rfft(density if bath is None else density @ bath)
+            spectrum *= np.exp(-1j * shifts[block] * self.eta) if common_kick is None else common_kick
+            modes = fft.rfft(fft.irfft(spectrum, self.velocities), axis=1)
+            modes *= drift
+            np.multiply(modes, turn[block], out=self.modes[block])
+
+    def _take_bath(self) -> Array | None:
+        if not self.owed_bath:
+            return None
+        kept, self.owed_bath = math.exp(-self.damping * self.owed_bath), 0.0
+        self.centres *= kept
+        if kept not in self._baths:
+            self._baths[kept] = bath_matrix(self.w, self.eta, kept, self.variance)
+        return self._baths[kept]

@@ -1,0 +1,150 @@
+"""Each population of a run file as the equations see it, and the frequencies that stand for its g."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ive
+
+from mpisync.expressions import fourier_coefficients
+from mpisync.expressions.rates import TorqueRates, estimate_rates
+from mpisync.model.equation import Model
+from mpisync.model.nodes import Column, Field, Node, Parameter, walk
+from mpisync.model.settings import PopulationSettings, Settings, with_values
+from mpisync.model.torque import parameter_values, torque_texts, torques
+from mpisync.theory.arguments import Array, TheoryError
+from mpisync.theory.distributions import Distribution, Lorentzian
+from mpisync.theory.dynamics.quench import Population, Quench
+from mpisync.theory.limits import equilibrium_r
+
+OMEGA = Column("omega")
+MOST_MODES = 10**6
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    share: float
+    model: Model
+    distribution: Distribution
+    series: dict[int, tuple[Node, Node]]  # the factors of cos kθ and sin kθ in the torque
+    rates: TorqueRates
+    uses_omega: bool
+    duration: float
+    state: str
+    kernel: complex | None = None  # r e^{iψ} of the Poisson kernel that the phases start on
+    seeds: tuple[complex, ...] = ()  # or else r_k e^{iψ_k} of a nearly uniform start, from k = 1 on
+    concentration: float = 0.0  # or else that of a von Mises density
+
+    @property
+    def order(self) -> int:
+        return max(*self.series, 1)
+
+    @property
+    def stiffness(self) -> float:
+        """Never zero, so that it can set a scale."""
+        return max(self.rates.stiffness, 1e-3 * self.model.friction / (self.duration or 1.0))
+
+    def phase_modes(self, fineness: float) -> int:
+        sharpness = min(math.sqrt(self.stiffness / self.model.temperature), MOST_MODES)
+        return math.ceil(fineness * (3 * self.order + 4 * sharpness))
+
+    def initial_modes(self, count: int) -> Array:
+        """⟨e^{−ikθ}⟩ for k = 0 … count − 1."""
+        if self.kernel is not None:
+            return self.kernel.conjugate() ** np.arange(count)
+        if self.seeds:
+            return np.conjugate([1, *self.seeds, *np.zeros(count)])[:count]
+        return ive(np.arange(count), self.concentration) / ive(0, self.concentration) + 0j
+
+
+def groups_of(run: Settings, distributions: list[Distribution], perturbation: float | None) -> list[Group]:
+    """A uniform population starts at r = `perturbation`. No two start at the same ψ, which could hide a mode."""
+    assert run.model.n is not None and run.initial.state is not None
+    populations = dict(run.populations or {"": PopulationSettings(n=run.model.n)})
+    trees, groups = torques(run), []
+    orders = {1} | {node.order for node in walk(*trees) if isinstance(node, Field)}
+    parameters = {Parameter(name): [value] for name, value in parameter_values(run).items()}
+    for index, (name, own) in enumerate(populations.items()):
+        values = {f"model.{key}": getattr(own, key) for key in ("inertia", "friction", "temperature", "sigma")}
+        model = with_values(run, {key: value for key, value in values.items() if value is not None}).model.equation()
+        if (series := fourier_coefficients(trees[index])) is None:
+            raise TheoryError(
+                f"evolve needs a short Fourier series in theta, and {torque_texts(run)[index][0]} is none: theta may "
+                "stand only in sines and cosines of whole multiples of it, up to 32, and these only in sums, products "
+                "and whole powers. Use a large simulation"
+            )
+        g = distributions[index]
+        choices = parameters | {OMEGA: g.centre + np.linspace(*g.span(0), 65)}
+        rates, uses_omega = estimate_rates([trees[index]], choices, run.duration), OMEGA in walk(trees[index])
+        share = own.n / run.model.n
+        group = Group(name, share, model, g, series, rates, uses_omega, run.duration, run.initial.state)
+        _refuse_unsolvable(group)
+        seed = min(own.n**-0.5, 0.5 / len(orders)) if perturbation is None else perturbation
+        seeds = tuple(seed * np.exp(1j * k * index) * (k in orders) for k in range(1, max(orders) + 1))
+        groups.append(_started(group, own, run.model.equation(), seeds))
+    return groups
+
+
+def _started(group: Group, own: PopulationSettings, common: Model, seeds: tuple[complex, ...]) -> Group:
+    if own.initial_r is not None:
+        return replace(group, kernel=own.initial_r * np.exp(1j * (own.initial_psi or 0.0)))
+    if group.state == "synchronized":
+        return replace(group, kernel=1 + 0j)
+    if group.state == "equilibrium" and common.temperature < common.coupling / 2:
+        if common.temperature == 0:
+            return replace(group, kernel=1 + 0j)
+        if group.model.temperature == 0:
+            raise TheoryError('evolve cannot start a population without noise from initial.state = "equilibrium"')
+        return replace(group, concentration=equilibrium_r(common.reduced_temperature) / common.reduced_temperature)
+    return replace(group, seeds=seeds) if group.model.temperature else replace(group, kernel=seeds[0])
+
+
+def _refuse_unsolvable(group: Group) -> None:
+    model, where = group.model, f" in population {group.name}" if group.name else ""
+    if model.friction == 0 or (model.temperature == 0 and (model.mass or group.order > 1)):
+        raise TheoryError(
+            f"evolve needs model.{'temperature' if model.friction else 'friction'} > 0{where}, because without noise "
+            "the density folds up without limit, unless m = 0 and the torque has only the first harmonic of theta; "
+            "use a large simulation"
+        )
+    if group.uses_omega and isinstance(group.distribution, Lorentzian):
+        raise TheoryError(
+            "evolve cannot take omega in the torque together with Lorentzian frequencies, whose far tail it would "
+            "have to follow; use another distribution, or a large simulation"
+        )
+
+
+class Frequencies:
+    """`omega` and `weights` for the average over g. Rotors too fast to feel the torque are left out, and move freely."""
+
+    def __init__(self, group: Group, fineness: float, allowance: float) -> None:
+        model, g = group.model, group.distribution
+        self.group, self.neglected, self.free_share = group, 0.0, 0.0
+        if isinstance(g, Lorentzian) and model.overdamped and group.order == 1:
+            # Every ⟨e^{−ikθ}⟩ is then analytic below the real axis, so its average is its value at the pole.
+            self.omega, self.weights = np.array([-1j]), np.ones(1)
+            return
+        # Rotors may lock as far out as the field or the drive can turn, as if they were coupled that strongly.
+        turning = model.friction * group.rates.drive + abs(model.torque * g.centre)
+        scaled = replace(model, coupling=max(group.rates.strength, group.stiffness) + turning)
+        self.time_unit, duration = scaled.time_unit, group.duration / scaled.time_unit
+        sigma, state = scaled.reduced_sigma + group.uses_omega, group.state.replace("equilibrium", "synchronized")
+        self.quench = Quench(scaled.reduced_inertia, scaled.reduced_temperature, sigma, g, state, 0.0, duration)
+        kept = Population(self.quench, fineness, 0.0 if group.uses_omega else allowance)
+        omega, self.weights = kept.omega, kept.weights
+        if g.symmetric and omega.any():
+            omega, self.weights = np.append(-omega, omega), np.tile(self.weights / 2, 2)
+        self.omega, self.neglected = g.centre + omega, kept.neglected
+        self.free_share = 0.0 if group.uses_omega else 1 - float(self.weights.sum())
+
+    def fields(self, modes: Array, time: float) -> Array:
+        """r_k e^{iψ_k} from k = 1 on, given each frequency's ⟨e^{−ikθ}⟩."""
+        total = self.weights @ modes
+        if self.free_share > 1e-6 and (coherence := self.quench.free_coherence(time / self.time_unit)) > 1e-12:
+            k, g = np.arange(1, len(total) + 1), self.group.distribution
+            turns = k * np.abs(self.quench.free_turn(time / self.time_unit))
+            everyone = g.characteristic(turns) * np.exp(-1j * turns * g.centre)
+            left_out = everyone - self.weights @ np.exp(-1j * np.outer(self.omega, turns))
+            total += self.group.initial_modes(len(k) + 1)[1:] * coherence ** (k**2) * left_out
+        return total.conjugate()
