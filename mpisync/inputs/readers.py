@@ -10,6 +10,7 @@ from mpisync.inputs.arrays import read_array
 from mpisync.inputs.columns import Columns, Request, frequency_request, state_request
 from mpisync.inputs.files import MAX_FILE_BYTES, NPY_SIGNATURE, open_input
 from mpisync.inputs.tables import read_table
+from mpisync.model.settings import FrequencySettings
 
 
 def read_frequencies(path: Path, column: str | int | None = None, standardize: bool = False) -> np.ndarray:
@@ -45,7 +46,15 @@ def _read(path: Path, request: Request) -> tuple[list[np.ndarray], Columns]:
         return read_table(path, stream, request)
 
 
-def _standardized(path: Path, values: np.ndarray) -> np.ndarray:
+def given_frequencies(given: FrequencySettings) -> np.ndarray:
+    """Those of `frequencies.file` or `frequencies.values`."""
+    if given.values is None:
+        assert given.file is not None
+        return read_frequencies(Path(given.file), given.column, bool(given.standardize))
+    return _standardized("frequencies.values", given.values.data) if given.standardize else given.values.data
+
+
+def _standardized(path: Path | str, values: np.ndarray) -> np.ndarray:
     lowest, highest = float(values.min()), float(values.max())
     if lowest == highest:
         raise InputError(

@@ -3,31 +3,44 @@
 import math
 import os
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from mpisync.errors import InputError, warn
+from mpisync.model.nodes import Field, walk
 from mpisync.model.runfile import Overrides, Source, load_settings
 from mpisync.model.schedule import default_interval
 from mpisync.model.settings import Settings, dotted, with_values
+from mpisync.model.torque import parameter_values, torques
 from mpisync.theory.arguments import Array, TheoryError, single
 from mpisync.theory.distributions import Bimodal, Distribution, resolve
+from mpisync.theory.dynamics.kramers import default_stepper
+from mpisync.theory.dynamics.own.coupled import Coupled
+from mpisync.theory.dynamics.own.groups import groups_of
 from mpisync.theory.dynamics.quench import Quench
 from mpisync.theory.dynamics.refinement import refine
 
 MOST_FRAMES = 10**7
 WORST_ERROR = 0.1  # of r, relative to its largest value
 
+# Each r e^{iψ} by its name in a result, with {} for "r" or "psi"; the error of r; and the perturbation, if it was used.
+Solution = tuple[dict[str, Array], float, float | None]
+
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """r and ψ against time in the run's own units. `error` is the estimated largest error of r."""
+    """r and ψ against time in the run's own units. `error` is the estimated largest error of r.
+
+    `series` holds these and any other fields by their names in a result, such as "r2" or "populations/a/psi".
+    """
 
     time: Array = field(repr=False)
     r: Array = field(repr=False)
     psi: Array = field(repr=False)
     error: float
+    series: dict[str, Array] = field(repr=False, default_factory=dict)
 
 
 def evolve(
@@ -54,24 +67,59 @@ def evolve(
         if os.path.isfile(output) and not overwrite:
             raise InputError(f"{output} exists; replace it with --overwrite, or choose another output")
         check_output(Path(output), overwrite)
-    run, g = with_distribution(run)
-    time, quench = record_times(run), as_quench(run, g, perturbation)
-    reduced_time = time / run.model.equation().time_unit
-    order, error = refine(quench, reduced_time, tolerance, progress)
+    if perturbation is not None and not 1e-12 <= single("the perturbation", perturbation) <= 0.5:
+        raise InputError(
+            f"the perturbation must lie between 1e-12 and 0.5, where the density touches 0, not {perturbation:g}"
+        )
+    run, distributions = with_distributions(run)
+    time, solve = record_times(run), solve_default if is_a_quench(run) else solve_own
+    fields, error, seed = solve(run, distributions, time, perturbation, tolerance, progress)
+    if perturbation is not None and seed is None:
+        warn(f'the perturbation is ignored: the "{run.initial.state}" state already has r > 0')
 
-    r = np.abs(order)
-    if not error <= tolerance * r.max():
+    largest = max(np.abs(order).max() for order in fields.values())
+    if not error <= tolerance * largest:
         problem = f"r(t) still changes by {error:.1e} at the finest resolution that is affordable"
-        if not error <= WORST_ERROR * r.max():
+        if not error <= WORST_ERROR * largest:
             raise TheoryError(f"{problem}; use a shorter time, a higher T or a simulation")
         warn(f"{problem}; expect errors of that size")
-    result = Evolution(time, r, np.angle(order * np.exp(1j * g.centre * quench.free_turn(reduced_time))), error)
+    series = {name.format("r"): np.abs(order) for name, order in fields.items()}
+    series |= {name.format("psi"): np.angle(order) for name, order in fields.items()}
     if output is not None:
         from mpisync.storage.layout import write_series
 
-        attributes = {"r_error": error} | ({"perturbation": quench.perturbation} if quench.starts_uniform else {})
-        write_series(Path(output), run, time, {"r": result.r, "psi": result.psi}, attributes)
-    return result
+        write_series(Path(output), run, time, series, {"r_error": error} | ({"perturbation": seed} if seed else {}))
+    return Evolution(time, series["r"], series["psi"], error, series)
+
+
+def is_a_quench(run: Settings) -> bool:
+    """Whether the faster solver for the default torque serves, which needs noise and follows only r."""
+    noiseless = run.model.inertia == run.model.temperature == 0
+    return run.is_classic and not noiseless and (run.output.harmonics or 1) == 1
+
+
+def solve_default(
+    run: Settings, distributions: list[Distribution], time: Array, seed: float | None, tolerance: float, progress: bool
+) -> Solution:
+    quench = as_quench(run, distributions[0], seed)
+    reduced_time = time / run.model.equation().time_unit
+    order, error = refine(partial(default_stepper, quench, tolerance / 2), reduced_time, tolerance, progress)
+    turned = order * np.exp(1j * quench.distribution.centre * quench.free_turn(reduced_time))
+    return {"{}": turned}, error, quench.perturbation if quench.starts_uniform else None
+
+
+def solve_own(
+    run: Settings, distributions: list[Distribution], time: Array, seed: float | None, tolerance: float, progress: bool
+) -> Solution:
+    groups = groups_of(run, distributions, seed)
+    used = [node.order for node in walk(*torques(run)) if isinstance(node, Field)]
+    harmonics = max([run.output.harmonics or 1, *used])
+    steppers = partial(Coupled, groups, parameter_values(run), harmonics, tolerance / 2)
+    orders, error = refine(steppers, time, tolerance, progress)
+    names = ["{}", *(f"{{}}{k}" for k in range(2, harmonics + 1))]
+    names += [f"populations/{name}/{{}}" for name in run.populations or ()]
+    seeds = [abs(group.seeds[0]) for group in groups if group.seeds]
+    return dict(zip(names, orders.T, strict=False)), error, max(seeds, default=None)
 
 
 def at_infinite_n(run: Settings) -> Settings:
@@ -83,30 +131,38 @@ def at_infinite_n(run: Settings) -> Settings:
         )
     if run.scan:
         raise TheoryError("evolve takes no [scan]; remove it, and choose each point with --set")
-    if run.initial.file:
-        raise TheoryError("evolve cannot start from initial.file, which holds N rotors; use initial.state")
-    model = run.model.equation()
-    for name in ("temperature", "friction", "coupling"):
-        if getattr(model, name) == 0:
-            reason = "it sets the units" if name == "coupling" else "without noise the density folds up without limit"
-            raise TheoryError(f"evolve needs model.{name} > 0, because {reason}; use a large simulation")
-    if ignored := [key for key in ("run.stop_above", "output.snapshot_every") if key in dotted(run)]:
+    for section in ("lattice", "network", "oscillators"):
+        if getattr(run, section):
+            raise TheoryError(f"evolve takes no [{section}], which describes N particular rotors; use a simulation")
+    if run.events:
+        raise TheoryError("evolve takes no [[events]]; let the torque depend on t, or use a large simulation")
+    if run.rare:
+        raise TheoryError("evolve takes no [rare], because at N = ∞ no fluctuation leads to a transition")
+    for key in {"initial.file", "initial.theta"}.intersection(dotted(run)):
+        raise TheoryError(
+            f"evolve cannot start from {key}, which holds N rotors; use initial.state, or a population's initial_r"
+        )
+    if run.initial.state == "locked":
+        raise TheoryError('evolve cannot start from initial.state = "locked"; let a "synchronized" one settle')
+    unrecorded = ("run.stop_above", "output.snapshot_every", "output.mean_frequency_from", "output.probes")
+    if ignored := [key for key in unrecorded if key in dotted(run)]:
         warn(f"{' and '.join(ignored)} ignored: evolve records only r and ψ, up to run.time")
     every = run.output.every or default_interval(run)
     return with_values(run, {"run.replicas": 1, "output.every": every} | dict.fromkeys(ignored))
 
 
-def with_distribution(run: Settings) -> tuple[Settings, Distribution]:
-    given = run.frequencies
-    if given.file is None:
-        assert given.distribution is not None
-        return run, resolve(Bimodal(given.width) if given.width else given.distribution)
-    from mpisync.inputs import read_frequencies
+def with_distributions(run: Settings) -> tuple[Settings, list[Distribution]]:
+    """That of each population, or of all rotors."""
+    given, sizes = run.frequencies, [population.n for population in (run.populations or {}).values()]
+    if given.distribution is not None:
+        return run, [resolve(Bimodal(given.width) if given.width else given.distribution)] * max(len(sizes), 1)
+    from mpisync.inputs.readers import given_frequencies
 
-    values = read_frequencies(Path(given.file), given.column, bool(given.standardize))
+    values = given_frequencies(given)
     if run.model.n not in (None, len(values)):
         raise InputError(f"model.n is {run.model.n}, but {given.file} has {len(values)} frequencies; leave n out")
-    return with_values(run, {"model.n": len(values)}), resolve(values)
+    parts = np.split(values, np.cumsum(sizes[:-1], dtype=int))
+    return with_values(run, {"model.n": len(values)}), [resolve(part) for part in parts]
 
 
 def record_times(run: Settings) -> Array:
@@ -121,19 +177,17 @@ def record_times(run: Settings) -> Array:
 
 def as_quench(run: Settings, g: Distribution, perturbation: float | None) -> Quench:
     assert run.model.n is not None and run.initial.state is not None and run.run.time is not None
-    seed = min(run.model.n**-0.5, 0.5) if perturbation is None else single("the perturbation", perturbation)
-    if not 1e-12 <= seed <= 0.5:
-        raise InputError(f"the perturbation must lie between 1e-12 and 0.5, where the density touches 0, not {seed:g}")
     model = run.model.equation()
-    quench = Quench(
+    for name in ("temperature", "friction", "coupling"):
+        if getattr(model, name) == 0:
+            reason = "it sets the units" if name == "coupling" else "without noise the density folds up without limit"
+            raise TheoryError(f"evolve needs model.{name} > 0, because {reason}; use a large simulation")
+    return Quench(
         inertia=single("the reduced inertia", model.reduced_inertia),
         temperature=single("the reduced temperature", model.reduced_temperature),
         sigma=single("the reduced sigma", model.reduced_sigma),
         distribution=g,
         state=run.initial.state,
-        perturbation=seed,
+        perturbation=min(run.model.n**-0.5, 0.5) if perturbation is None else perturbation,
         duration=run.run.time / model.time_unit,
     )
-    if perturbation is not None and not quench.starts_uniform:
-        warn(f'the perturbation is ignored: the "{quench.state}" state already has r > 0')
-    return quench

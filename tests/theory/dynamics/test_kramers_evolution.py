@@ -6,8 +6,8 @@ from theory.oracles import run_file
 
 from mpisync import InputError, MpisyncWarning, open_result, theory
 from mpisync.theory.distributions import resolve
+from mpisync.theory.dynamics.kramers import default_stepper
 from mpisync.theory.dynamics.quench import Quench
-from mpisync.theory.dynamics.refinement import Plan
 
 SKEWED = [-0.9, -0.7, -0.3, 0.15, 1.8]
 
@@ -63,8 +63,7 @@ def test_error_estimate_covers_a_much_finer_solution(m, name, state):
 def test_steps_are_of_fourth_order():
     def final_r(steps):
         quench = Quench(1.0, 0.25, 0.4, resolve("bimodal"), "equilibrium", 0.0, 4.0)
-        stepper = Plan(quench, np.array([0.0, 4.0]), 1e-3).stepper
-        stepper = type(stepper)(stepper.population, 2.5)
+        stepper = default_stepper(quench, 5e-4, 2.5)
         stepper.start()
         stepper.advance(4 / steps, steps)
         return stepper.field.real

@@ -97,7 +97,7 @@ def _started(group: Group, own: PopulationSettings, common: Model, seeds: tuple[
         if group.model.temperature == 0:
             raise TheoryError('evolve cannot start a population without noise from initial.state = "equilibrium"')
         return replace(group, concentration=equilibrium_r(common.reduced_temperature) / common.reduced_temperature)
-    return replace(group, seeds=seeds) if group.model.temperature else replace(group, kernel=seeds[0])
+    return replace(group, seeds=seeds) if group.model.temperature else replace(group, seeds=seeds, kernel=seeds[0])
 
 
 def _refuse_unsolvable(group: Group) -> None:
