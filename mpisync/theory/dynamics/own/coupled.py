@@ -11,9 +11,6 @@ from mpisync.theory.dynamics.kramers import SUBSTEPS, stretch
 from mpisync.theory.dynamics.own.densities import Massive, Massless, Torque
 from mpisync.theory.dynamics.own.groups import OMEGA, Frequencies, Group
 
-# Massless beside massive rotors are of second order only, so their steps must shrink faster to show the error.
-MIXED_SHORTENING = 2
-
 
 class Coupled:
     """`field` holds r_k e^{iψ_k} of all rotors for k = 1 … harmonics, and then r e^{iψ} of each population."""
@@ -21,7 +18,8 @@ class Coupled:
     def __init__(
         self, groups: list[Group], parameters: dict[str, float], harmonics: int, allowance: float, fineness: float
     ) -> None:
-        self.groups, self.parameters = groups, {Parameter(name): value for name, value in parameters.items()}
+        self.groups = groups
+        self.parameters: dict[Node, float] = {Parameter(name): value for name, value in parameters.items()}
         factors = [factor for group in groups for pair in group.series.values() for factor in pair]
         self.needed = [node for node in walk(*factors) if isinstance(node, Field)]
         self.densities: list[Massless | Massive] = [
@@ -31,7 +29,8 @@ class Coupled:
         self.massive = [density for density in self.densities if isinstance(density, Massive)]
         self.massless = [density for density in self.densities if isinstance(density, Massless)]
         self.longest_step = min(density.longest_step for density in self.densities)
-        self.longest_step /= MIXED_SHORTENING * fineness if self.massive and self.massless else 1
+        if self.massive and self.massless:  # only of second order, so the step must shrink faster to show its error
+            self.longest_step *= 1.5 / fineness  # no bath is longer than 2/3 of a step
         self.size = sum(density.size for density in self.densities)
         self.work_per_step = sum(density.work_per_step for density in self.densities)
         self.velocities = max(density.velocities for density in self.densities)
@@ -48,7 +47,7 @@ class Coupled:
         return np.append(fields[ALL], [fields[group.name][0] for group in self.groups])
 
     def advance(self, dt: float, steps: int) -> None:
-        """With inertia, two symplectic steps between baths of 1/6, 2/3 and 1/6 of the step, as for the default torque."""
+        """With inertia, two symplectic steps between baths of 1/6, 2/3 and 1/6 of the step."""
         for _ in range(steps):
             if self.massive:
                 for share in (1 / 6, 2 / 3):
