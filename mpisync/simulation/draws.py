@@ -10,6 +10,7 @@ from mpisync.kernels.library import Recipe, load_library
 from mpisync.model.equation import Model
 from mpisync.model.rotors import Array, Rotors, population_edges
 from mpisync.model.settings import Settings
+from mpisync.simulation.frame import wrapped
 
 SAMPLING = Recipe("sampling")
 
@@ -67,6 +68,17 @@ def _quantile(distribution: str, width: float, level: Array) -> Array:
 
 def draw_phases(settings: Settings, model: Model, replicas: range, rotors: range) -> Array:
     """In turns."""
+    phases, edges = _phases_of_state(settings, model, replicas, rotors), population_edges(settings)
+    index = np.arange(rotors.start, rotors.stop)
+    for population, start, stop in zip((settings.populations or {}).values(), edges, edges[1:], strict=False):
+        if (r := population.initial_r) is not None and (members := (start <= index) & (index < stop)).any():
+            level = random_block("uniforms", settings.seed, PHASE, replicas, rotors)
+            kernel = np.arctan((1 - r) / (1 + r) * np.tan(math.pi * (level - 0.5))) / math.pi
+            phases = np.where(members, wrapped(kernel + (population.initial_psi or 0.0) / math.tau), phases)
+    return phases
+
+
+def _phases_of_state(settings: Settings, model: Model, replicas: range, rotors: range) -> Array:
     state = settings.initial.state
     if state == "synchronized" or (state == "equilibrium" and model.temperature == 0 < model.coupling):
         return np.zeros((1, len(rotors)))

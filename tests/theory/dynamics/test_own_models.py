@@ -66,11 +66,11 @@ def test_chimera():
     torque = "0.6*r_{0}*sin(psi_{0} - theta - alpha) + 0.4*r_{1}*sin(psi_{1} - theta - alpha)"
     populations = {
         "a": {"n": 5000, "torque": torque.format("a", "b")},
-        "b": {"n": 5000, "torque": torque.format("b", "a"), "initial_r": 0.729147, "initial_psi": -0.209},
+        "b": {"n": 5000, "torque": torque.format("b", "a"), "initial_r": 0.729147, "initial_psi": 0.209408},
     }
     result = evolve(None, 0, 0, 0, 40, {"populations": populations, "parameters.alpha": math.pi / 2 - 0.1})
     assert result.series["populations/a/r"] == pytest.approx(1, abs=1e-4)
-    assert result.series["populations/b/r"] == pytest.approx(0.729147, abs=2e-3)
+    assert result.series["populations/b/r"] == pytest.approx(0.729147, abs=1e-4)
 
 
 def test_noiseless_rotors_under_a_drive_that_depends_on_omega():
@@ -86,18 +86,27 @@ def test_noiseless_rotors_under_a_drive_that_depends_on_omega():
     assert field(result) == pytest.approx(np.exp(1j * theta).mean(axis=0), abs=3e-5)
 
 
-def test_unlike_populations_reach_the_gibbs_state(tmp_path):
-    """The energy is −r²/2 − r₂²/4 a rotor, so the density is ∝ exp((r cos θ + r₂ cos 2θ/2)/T)."""
+@pytest.mark.parametrize("inertia", [0.3, pytest.param(0, marks=pytest.mark.long)])
+def test_unlike_populations_reach_the_gibbs_state(inertia, tmp_path):
+    """The energy is −r²/2 − r₂²/12 a rotor, so the density is ∝ exp((r cos θ + r₂ cos 2θ/6)/T)."""
     theta, r, r2 = np.linspace(-np.pi, np.pi, 200, endpoint=False), 1, 1
     for _ in range(200):
-        density = np.exp((r * np.cos(theta) + r2 * np.cos(2 * theta) / 2) / 0.35)
+        density = np.exp((r * np.cos(theta) + r2 * np.cos(2 * theta) / 6) / 0.25)
         r, r2 = (np.average(np.cos(k * theta), weights=density) for k in (1, 2))
-    populations = {"a": {"n": 2000, "inertia": 0}, "b": {"n": 8000, "inertia": 0.6, "friction": 0.8}}
-    torque = "r*sin(psi - theta) + r2*sin(psi2 - 2*theta)"
-    result = evolve(torque, 1, 0.35, 0, 16, {"populations": populations}, output=tmp_path / "out.h5")
+    populations = {"a": {"n": 2000, "inertia": inertia}, "b": {"n": 8000, "inertia": 0.6, "friction": 0.8}}
+    torque = "r*sin(psi - theta) + r2*sin(psi2 - 2*theta)/3"
+    result = evolve(torque, 1, 0.25, 0, 10, {"populations": populations}, output=tmp_path / "out.h5")
     with h5py.File(tmp_path / "out.h5") as file:
         for name, expected in {"r": r, "r2": r2, "populations/a/r": r, "populations/b/r": r}.items():
             assert file[name][-1, 0] == result.series[name][-1] == pytest.approx(expected, abs=1e-3)
+
+
+def test_massless_rotors_beside_massive_ones_move_as_they_would_alone():
+    def run(m, populations):
+        return evolve("r_a*sin(psi_a - theta - 0.6) + cos(2*t - theta)", m, 0.5, 0, 1, {"populations": populations})
+
+    alone, mixed = run(0, {"a": {"n": 10**4}}), run(1, {"a": {"n": 5000, "inertia": 0}, "b": {"n": 5000}})
+    assert field(mixed, "populations/a/{}") == pytest.approx(field(alone), abs=1e-3)
 
 
 def test_each_population_has_its_own_temperature_and_strength():

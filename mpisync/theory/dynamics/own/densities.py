@@ -67,9 +67,8 @@ class Massive:
         group, self.frequencies, self.harmonics = frequencies.group, frequencies, harmonics
         model, rates = group.model, group.rates
         self.damping, self.variance = model.friction / model.mass, model.temperature / model.mass
-        gained = (
-            rates.strength / model.friction * -math.expm1(-self.damping * group.duration)
-        )  # at most, from the torque
+        # The most speed that the torque can give a rotor.
+        gained = rates.strength / model.friction * -math.expm1(-self.damping * group.duration)
         self.reach = gained + 5 * fineness**0.4 * math.sqrt(self.variance)
         layer = (group.order / (self.damping * self.variance)) ** (1 / 3)
         highest = fineness**0.7 * max(5 / math.sqrt(self.variance), 4 * layer)

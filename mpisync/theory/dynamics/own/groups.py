@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ive
@@ -64,7 +65,7 @@ def groups_of(run: Settings, distributions: list[Distribution], perturbation: fl
     populations = dict(run.populations or {"": PopulationSettings(n=run.model.n)})
     trees, groups = torques(run), []
     orders = {1} | {node.order for node in walk(*trees) if isinstance(node, Field)}
-    parameters = {Parameter(name): [value] for name, value in parameter_values(run).items()}
+    parameters: dict[Node, Any] = {Parameter(name): [value] for name, value in parameter_values(run).items()}
     for index, (name, own) in enumerate(populations.items()):
         values = {f"model.{key}": getattr(own, key) for key in ("inertia", "friction", "temperature", "sigma")}
         model = with_values(run, {key: value for key, value in values.items() if value is not None}).model.equation()
@@ -116,7 +117,7 @@ def _refuse_unsolvable(group: Group) -> None:
 
 
 class Frequencies:
-    """`omega` and `weights` for the average over g. Rotors too fast to feel the torque are left out, and move freely."""
+    """`omega` and `weights` for the average over g. Rotors too fast to feel the torque are left to move freely."""
 
     def __init__(self, group: Group, fineness: float, allowance: float) -> None:
         model, g = group.model, group.distribution
