@@ -52,7 +52,8 @@ class Choices:
             if self._rotates
             else None
         )
-        return replace(point, frame=frame, events=traits.events, probes=traits.probes)
+        edges = traits.graph.weights.nnz if traits.graph else 0
+        return replace(point, frame=frame, events=traits.events, edges=edges, probes=traits.probes)
 
     @cached_property
     def paces(self) -> list[Pace]:

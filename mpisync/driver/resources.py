@@ -10,6 +10,7 @@ from mpisync.driver.resume import from_the_beginning
 from mpisync.driver.sharing import batch_size, plan_phases
 from mpisync.errors import InputError, warn
 from mpisync.machine.memory import in_units
+from mpisync.simulation.geometries import geometry_bytes
 from mpisync.simulation.slices import slice_bytes
 from mpisync.storage.layout import state_dtype
 
@@ -28,9 +29,9 @@ def needs(plan: Plan, ranks: int, ranks_per_system: int | None) -> Needs:
     itemsize, work, memory, saved = state_dtype(plan.settings).itemsize, plan.work, 0, 0
     for phase in plan_phases(plan, from_the_beginning(plan), ranks, ranks_per_system):
         for point in (plan.points[index] for index in phase.points):
-            rotors = point.n * batch_size(work, point, ranks)
-            share = rotors // (phase.ranks // phase.groups)
-            memory = max(memory, slice_bytes(point, share))
+            together, size = batch_size(work, point, ranks), phase.ranks // phase.groups
+            rotors = point.n * together
+            memory = max(memory, slice_bytes(point, rotors // size) + geometry_bytes(point, size, together))
             saved = max(saved, rotors * len(point.schedule.contents.carried) * itemsize * phase.groups)
     return Needs(memory + BUFFER_BYTES, result_bytes(plan), saved)
 

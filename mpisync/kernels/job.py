@@ -38,7 +38,9 @@ def _words(*names: str) -> list[tuple[str, str]]:
 
 
 # Addresses of MPI's functions and values of its handles: nothing about the library is compiled in.
-MPI_ACCESS = np.dtype(_words("allreduce", "iallreduce", "test", "wtime", "yield_core", "comm", "int64", "sum"))
+MPI_ACCESS = np.dtype(
+    _words("allreduce", "iallreduce", "isend", "irecv", "test", "wtime", "yield_core", "comm", "int64", "byte", "sum")
+)
 
 # The parts of a simulation are compiled apart, and meet through the addresses of their entry points.
 TORQUE = np.dtype(

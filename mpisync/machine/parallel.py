@@ -71,6 +71,10 @@ class Team:
         self._meet()
         return self.comm.allgather(value) if self.size > 1 else [value]
 
+    def alltoall(self, values: Sequence[T]) -> list[T]:
+        self._meet()
+        return self.comm.alltoall(values) if self.size > 1 else list(values)
+
     def stream(self, items: Iterable[T]) -> Iterator[T]:
         """Every rank's items on the leader, which holds one at a time. Must be run to its end."""
         if self.leads:
@@ -126,17 +130,18 @@ class Team:
         end_job(f"error: on rank {self.rank}: {cause}", through_mpi=True)
 
     def compiled_access(self) -> dict[str, int]:
-        """What compiled code needs to reduce over this team: the fields of `kernels.job.MPI_ACCESS`."""
+        """What compiled code needs to reach this team: the fields of `kernels.job.MPI_ACCESS`."""
         if self.size == 1:
             return {}
         mpi = load_mpi()
         library = ctypes.CDLL(mpi.__file__)
-        functions = {name: library[f"MPI_{name.capitalize()}"] for name in ("allreduce", "iallreduce", "test", "wtime")}
+        names = ("allreduce", "iallreduce", "isend", "irecv", "test", "wtime")
+        functions = {name: library[f"MPI_{name.capitalize()}"] for name in names}
         functions["yield_core"] = ctypes.CDLL(None).sched_yield
         access = {name: ctypes.cast(function, ctypes.c_void_p).value or 0 for name, function in functions.items()}
         # MPICH's handles are C ints and Open MPI's are pointers; both travel in a 64-bit register.
         handle_type = ctypes.c_int32 if mpi._sizeof(mpi.Comm) == 4 else ctypes.c_int64
-        handles = {"comm": self.comm, "int64": mpi.INT64_T, "sum": mpi.SUM}
+        handles = {"comm": self.comm, "int64": mpi.INT64_T, "byte": mpi.BYTE, "sum": mpi.SUM}
         return access | {name: handle_type(item.handle).value for name, item in handles.items()}
 
     @contextmanager

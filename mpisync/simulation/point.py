@@ -26,6 +26,7 @@ class PointPlan:
     frame: Frame | None = None
     events: tuple["ResolvedEvent", ...] = ()
     probes: tuple[int, ...] = ()
+    edges: int = 0  # the entries of a network's matrix
 
     @property
     def n(self) -> int:
@@ -51,14 +52,17 @@ class PointPlan:
         return bool(self.settings.lattice or self.settings.network)
 
     @property
+    def local_orders(self) -> int:
+        return self.program.local_orders if self.program else 1
+
+    @property
     def weights(self) -> tuple[str, ...]:
         """Those under which a record needs moments of the velocity. See `observables.weight_rows`."""
         return ("mass", "power", "massive") if self.unlike else ("one",) if self.frame else ()
 
     @property
     def sums_more_fields(self) -> bool:
-        local_orders = self.program.local_orders if self.program else 1
-        return bool(self.settings.populations) or max(self.schedule.contents.orders, local_orders) > 1
+        return bool(self.settings.populations) or max(self.schedule.contents.orders, self.local_orders) > 1
 
     @property
     def observes_more(self) -> bool:

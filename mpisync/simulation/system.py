@@ -54,7 +54,7 @@ class System:
         self._events = 0  # that have acted
         self._describe(team)
         try:
-            self.geometry = make_geometry(point, tables or {}, team, self.rotors, len(replicas))
+            self.geometry = make_geometry(point, tables or {}, team, len(replicas))
             self.conditions = Conditions(point, tables or {}, self.rotors, self.job)
             self._allocate()
         except MemoryError:
@@ -220,7 +220,7 @@ class System:
         )
         self.conditions.impose(settings, parameters)
         if self.geometry:
-            self.geometry.retune(parameters)
+            self.geometry.retune(settings)
 
     def _report(self, out: NDArray[Any], columns: slice) -> None:
         self._set(out=out.ctypes.data, out_row=out.shape[1], part_start=columns.start, part_stop=columns.stop)
@@ -251,8 +251,10 @@ class System:
 
     def _call(self, function: str) -> None:
         status, dt = self._library.call(function, self.job), self.point.schedule.dt
+        if self.geometry and self.geometry.failure:
+            raise self.geometry.failure
         if status == MPI_FAILED:
-            raise RunError("MPI's allreduce failed. Check the network and the other ranks, then use --resume")
+            raise RunError("an exchange over MPI failed. Check the network and the other ranks, then use --resume")
         if status == TORQUE_NOT_FINITE:
             raise NotFinite(
                 f"the torque is no longer finite at t = {self.step * dt:g}. Look in it for a division by zero, "

@@ -1,0 +1,31 @@
+"""The C structures through which a geometry describes itself to its compiled code. Arrays are given by address."""
+
+import numpy as np
+
+
+def _words(*names: str) -> np.dtype[np.void]:
+    return np.dtype([(name, "i8") for name in names])
+
+
+RECEIVE, SEND, COPY = range(3)
+# A block of bytes on its way. `other` is the peer's rank, or where a copy goes. `request` holds MPI's handle.
+PARCEL = _words("action", "address", "bytes", "other", "request")
+TRANSFER = _words("parcels", "count", "status")
+
+# Rows of a network are summed this many at a time, so that one's arithmetic fills the others' latency.
+GROUP = 4
+# How many edges ahead a source is fetched. The list of sources is padded by as many.
+AHEAD = 64
+NETWORK = _words(
+    "phasors",  # order × replica × pitch: cos and sin side by side, of the slice, of a zero, then of the halo
+    "pitch",
+    *("wanted", "wanted_count", "outbox", "halo"),  # what other ranks need, where it is collected, and its transfer
+    "places",  # for each tile its rows, the longest first
+    "starts",  # where each group's edges begin
+    "sources",  # edge × row of the group: where in `phasors` the source is
+    "weights",  # likewise
+    "even",  # for each tile, whether every row has one weight for all its edges
+    "factors",  # those weights, in the order of `places`
+    "strengths",
+    "distant",  # whether the sources lie beyond the caches
+)
