@@ -125,8 +125,10 @@ def _summarize(path: Path, account: "Progress", ranks: int) -> dict[str, Any]:
     from mpisync.storage.result import open_result
 
     result = open_result(path)
-    last = result.read("r", -1) if result.settings.scan is None else np.array([np.nan])
-    return {
+    single, rare = result.settings.scan is None, result.settings.rare
+    last = result.read("r", -1) if single and not rare else np.array([np.nan])
+    rate = {name: float(result.read(f"rare/{name}")) for name in ("rate", "rate_error") if single and rare}
+    return {name: None if np.isnan(value) else value for name, value in rate.items()} | {
         "complete": result.complete,
         "seed": result.settings.seed,
         "dt": result.settings.integrator.dt,
@@ -144,6 +146,9 @@ def _describe_run(summary: dict[str, Any]) -> str:
     facts = [f"seed {summary['seed']}"]
     facts += [f"dt = {summary['dt']:g}"] if summary["dt"] else []
     facts += [f"final r = {summary['final_r']:.4f}"] if summary["final_r"] is not None else []
+    if "rate" in summary:
+        known = summary["rate"] is not None
+        facts += [f"rate = {summary['rate']:.3g} ± {summary['rate_error']:.2g}" if known else "no rate"]
     if not summary["seconds"]:
         return f"{summary['output']} was already complete: {', '.join(facts)}"
     return (

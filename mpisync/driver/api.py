@@ -20,6 +20,7 @@ from mpisync.driver.plan import Plan, make_plan
 from mpisync.driver.request import Request, warn_of_other_requests
 from mpisync.driver.resources import all_states_bytes, check_disk, check_memory, needs
 from mpisync.driver.rounds import Progress, Rounds
+from mpisync.driver.searches import Searches
 from mpisync.errors import InputError, warn
 from mpisync.kernels.job import TILE
 from mpisync.kernels.library import load_libraries
@@ -29,6 +30,7 @@ from mpisync.machine.parallel import Team
 from mpisync.machine.signals import catching_signals
 from mpisync.model.runfile import Overrides, Source
 from mpisync.model.settings import Settings, with_values
+from mpisync.rare.copies import profile_recipe
 from mpisync.simulation.draws import SAMPLING, draw_frequencies
 from mpisync.simulation.geometries import geometry_recipes
 from mpisync.simulation.tables import Tables
@@ -131,9 +133,14 @@ class _Launch:
         team.on_each(lambda: _load_kernels(plan))
 
         output = Output(path, plan, team, self.lock or Lock(work_folder(path)), together, self._nodes)
-        batches: list[Batch] = []
         if not continuing:
             team.from_leader(lambda: self._create(output, plan, tables))
+        if plan.settings.rare:
+            progress = Searches(plan, output, team, self._deadline, show).run(tables)
+            team.from_leader(output.complete)
+            return path, progress
+        batches: list[Batch] = []
+        if not continuing:
             batches = resuming.from_the_beginning(plan)
         elif not complete:
             batches = resuming.unfinished_batches(team, plan, path, output.folder)
@@ -184,7 +191,8 @@ class _Launch:
 
 def _load_kernels(plan: Plan) -> None:
     recipes = (recipe for point in plan.points for recipe in (*point.recipes.values(), *geometry_recipes(point)))
-    load_libraries(dict.fromkeys([SAMPLING, *recipes]))
+    profile = [profile_recipe(plan.points[0])] if plan.settings.rare else []
+    load_libraries(dict.fromkeys([SAMPLING, *recipes, *profile]))
 
 
 def _warn_of_other_frequencies(plan: Plan, tables: Tables) -> None:

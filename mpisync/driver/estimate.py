@@ -8,7 +8,7 @@ from mpisync.driver.request import Request
 from mpisync.driver.resources import needs
 from mpisync.driver.resume import from_the_beginning
 from mpisync.driver.sharing import batch_size, plan_phases
-from mpisync.errors import InputError
+from mpisync.errors import InputError, warn
 from mpisync.machine.parallel import Team
 from mpisync.model.timestep import SUBSTEPS
 from mpisync.simulation.filling import fill_initial_state
@@ -25,6 +25,8 @@ def estimate(request: Request, ranks: int) -> dict[str, Any]:
     """The time is from trial steps on this core, and is for the whole run without start-up, output and early stops."""
     settings = request.checked_settings(ranks)
     plan, files = plan_run(settings, request.earlier_result(request.checked_output(settings)))
+    if settings.rare:
+        warn("with [rare] the work and the time are those of one plain run of run.time; the search forecasts its own")
     needed, work = needs(plan, ranks, request.ranks_per_system), plan.work
     trials: dict[tuple[Any, ...], float] = {}
     seconds = 0.0

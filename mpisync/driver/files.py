@@ -143,6 +143,8 @@ def _take_state(state: dict[str, NDArray[np.float64]], files: InputFiles) -> Non
 
 def _take_result(settings: Settings, path: Path, files: InputFiles) -> None:
     result = open_result(path)
+    if result.settings.rare:
+        raise InputError(f"initial.file {path} was run with [rare], so it holds no state to start from")
     if result.settings.output.final is False:
         raise InputError(f"initial.file {path} was run with output.final = false, so it holds no state to start from")
     if result.settings.scan or "final/theta" not in result.points[0]:

@@ -69,7 +69,7 @@ class Output:
 
     def checkpoint(self, active: list[tuple[Batch, int]], waiting: list[Batch], slabs: Iterator[Slab]) -> list[Batch]:
         """Save the active batches, each at its step, and the waiting ones. Returns those, in their new place."""
-        self._team.from_leader(self._sync)  # a checkpoint vouches for everything before it in the result
+        self._team.from_leader(self.flush)  # a checkpoint vouches for everything before it in the result
         points = [(point.settings, point.schedule) for point in self._plan.points] if self._team.leads else []
         return checkpoint.save(
             self._team,
@@ -82,13 +82,13 @@ class Output:
         )
 
     def complete(self) -> None:
-        self._sync()
+        self.flush()
         with explained_write_errors(self.path), open_hdf5(self.path, "r+") as file:
             layout.mark_complete(file)
-        self._sync()
+        self.flush()
         checkpoint.remove_all(self.folder)
 
-    def _sync(self) -> None:
+    def flush(self) -> None:
         self._lock.check()
         with explained_write_errors(self.path):
             sync(self.path)

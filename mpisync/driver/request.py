@@ -43,7 +43,10 @@ class Request:
             raise InputError(f"walltime must be a number of seconds ≥ 0, not {self.walltime!r}")
         if self.ranks_per_system is not None and self.ranks_per_system not in range(1, ranks + 1):
             raise InputError(f"--ranks-per-system must be from 1 to the {ranks} launched, not {self.ranks_per_system}")
-        return load_settings(self.source, self.overrides)
+        settings = load_settings(self.source, self.overrides)
+        if settings.rare and self.ranks_per_system not in (None, 1):
+            raise InputError("--ranks-per-system cannot be combined with [rare]: every trial runs on one rank")
+        return settings
 
     def named_output(self) -> Path:
         if self.output is not None:

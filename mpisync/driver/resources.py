@@ -15,6 +15,8 @@ from mpisync.simulation.slices import slice_bytes
 from mpisync.storage.layout import state_dtype
 
 BUFFER_BYTES = 2**25  # on each rank, for pieces in transit
+# With [rare] the leader holds a pool of states, and the trials' ends in parts, joined and in transit.
+POOLS, FEWEST_STATES = 4, 256
 
 
 class Needs(NamedTuple):
@@ -27,6 +29,10 @@ class Needs(NamedTuple):
 
 def needs(plan: Plan, ranks: int, ranks_per_system: int | None) -> Needs:
     itemsize, work, memory, saved = state_dtype(plan.settings).itemsize, plan.work, 0, 0
+    if plan.settings.rare:
+        pool = max(point.n * len(point.schedule.contents.states) for point in plan.points) * itemsize
+        pool *= max(plan.settings.rare.trials, FEWEST_STATES)
+        return Needs(POOLS * pool + BUFFER_BYTES, result_bytes(plan), 2 * pool)
     for phase in plan_phases(plan, from_the_beginning(plan), ranks, ranks_per_system):
         for point in (plan.points[index] for index in phase.points):
             together, size = batch_size(work, point, ranks), phase.ranks // phase.groups
@@ -45,11 +51,13 @@ def all_states_bytes(plan: Plan) -> int:
 def check_memory(plan: Plan, needed: Needs, nodes: list[tuple[str, int]]) -> None:
     ranks_on = Counter(host for host, _ in nodes)
     for host, free in nodes:
-        if (wanted := (needed.memory_per_rank - BUFFER_BYTES) * ranks_on[host]) > free:
+        holders = int(host == nodes[0][0]) if plan.settings.rare else ranks_on[host]
+        if (wanted := (needed.memory_per_rank - BUFFER_BYTES) * holders) > free:
+            remedy = "fewer rare.trials" if plan.settings.rare else "more nodes"
             key, n = "scan.n" if "n" in plan.scan_columns() else "model.n", max(point.n for point in plan.points)
             raise InputError(
                 f"{key} = {n:_} needs {in_units(wanted)} of memory on {host}, which has {in_units(free)} free. "
-                'Use more nodes, a smaller n or precision = "single"'
+                f'Use {remedy}, a smaller n or precision = "single"'
             )
 
 

@@ -36,7 +36,7 @@ def check_same_run(plan: Plan, digests: Mapping[str, str], earlier: Result) -> N
             raise InputError(f"cannot resume {earlier.path}: the values from {key} have changed. {REMEDY}")
     changes = changed_keys(earlier.settings, plan.settings)
     before, now = earlier.settings.run.time, plan.settings.run.time
-    if earlier.complete and before and now is not None and now < before:
+    if now != before and (plan.settings.rare or (earlier.complete and (now or 0) < (before or 0))):
         changes["run.time"] = (before, now)
     if now != before and plan.settings.output.final is False:
         raise InputError(

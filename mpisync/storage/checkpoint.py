@@ -80,7 +80,7 @@ def save(
     team.from_leader(lambda: _create(draft, settings, points, active, waiting))
     write_active(draft)
     digest = checksum(team, draft)
-    path = team.from_leader(lambda: _publish(draft, digest))
+    path = team.from_leader(lambda: put_in_place(draft, digest))
     return [
         batch._replace(saved=batch.saved and Saved(path, batch_prefix(batch), batch.replicas.start, batch.saved.step))
         for batch in waiting
@@ -162,7 +162,7 @@ def _copy_in(batch: Batch, saved: Saved, group: h5py.Group) -> None:
             copy_block(source[saved.prefix + name], saved.rows(batch.replicas), target)
 
 
-def _publish(draft: Path, digest: str) -> Path:
+def put_in_place(draft: Path, digest: str) -> Path:
     with explained_write_errors(draft):
         earlier = newest_first(draft.parent)
         path = draft.with_name(f"checkpoint-{_number(earlier[0]) + 1 if earlier else 1:06d}-{digest}.h5")

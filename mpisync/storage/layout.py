@@ -22,6 +22,7 @@ from mpisync.errors import InputError
 from mpisync.model.contents import description
 from mpisync.model.schedule import Schedule, sweep_values
 from mpisync.model.settings import Settings
+from mpisync.storage import rates
 from mpisync.storage.files import drafting, explained_write_errors, open_hdf5, publish
 
 FORMAT_VERSION = 2
@@ -90,6 +91,9 @@ def create_point(group: h5py.Group, settings: Settings, schedule: Schedule, chun
     replicas, n = settings.run.replicas, settings.model.n
     assert n is not None
     group.attrs["run_file"] = settings.to_toml()
+    if settings.rare:
+        _create_rare(group)
+        return
     time = group.create_dataset("time", (schedule.frames,), "f8")
     for start in range(0, schedule.frames, PIECE):
         time[start : start + PIECE] = schedule.frame_times(start, min(start + PIECE, schedule.frames))
@@ -135,6 +139,8 @@ def state_dtype(settings: Settings) -> np.dtype[Any]:
 
 def point_bytes(settings: Settings, schedule: Schedule) -> int:
     """What `create_point` will take on disk, a little over."""
+    if settings.rare:
+        return rates.BYTES
     contents = schedule.contents
     per_rotor = 8 * (len(contents.states) * schedule.snapshots + len(final_names(settings, schedule)))
     per_rotor += has_restart(settings) * len(contents.carried) * state_dtype(settings).itemsize
@@ -180,6 +186,15 @@ def write_series(
             allocate(file, "finished", scales[1:], "i1", 1)
             mark_complete(file)
         publish(draft, path)
+
+
+def _create_rare(point: h5py.Group) -> None:
+    allocate(point, "finished", (_coordinate(point, "replica", [0]),), "i1", 0)
+    group = point.create_group("rare")
+    scales = {name: _coordinate(group, name, np.arange(length)) for name, length in rates.DIMENSIONS.items()}
+    for name, (dimensions, meaning) in rates.NUMBERS.items():
+        allocate(group, name, tuple(map(scales.get, dimensions)), "f8", np.nan).attrs["long_name"] = meaning
+    allocate(group, "no_rate", (), rates.REASON).attrs["long_name"] = "why there is no rate; empty if there is one"
 
 
 def _create_sweep(group: h5py.Group, settings: Settings, schedule: Schedule, replica: h5py.Dataset) -> None:

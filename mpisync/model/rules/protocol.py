@@ -64,6 +64,8 @@ def rare(settings: Settings) -> Settings:
         other = "[sweep]" if settings.sweep else "[[events]]"
         raise InputError(f"[rare] cannot be combined with {other}: a rate belongs to fixed values. Use [scan]")
     refuse(settings, ["run.stop_above"], "cannot be combined with [rare], whose target says where to stop")
+    series = ["output.snapshot_every", "output.probes", "output.mean_frequency_from"]
+    refuse(settings, series, "cannot be combined with [rare], whose result holds no time series or states")
     if settings.run.replicas > 1:
         raise InputError("run.replicas cannot be combined with [rare]; rare.trials sets the effort")
     if not settings.run.time:

@@ -1,0 +1,175 @@
+"""A run with [rare]. The leader searches point by point, and deals the trials out to all ranks in rounds."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mpisync.driver.output import Output
+from mpisync.driver.plan import Plan, changed_keys
+from mpisync.driver.rounds import Progress
+from mpisync.errors import MpisyncError, RunInterrupted, RunStopped, warn
+from mpisync.machine.parallel import Team
+from mpisync.machine.signals import caught_signal
+from mpisync.rare import saving
+from mpisync.rare.copies import Original
+from mpisync.rare.findings import findings
+from mpisync.rare.rows import count
+from mpisync.rare.saving import Place
+from mpisync.rare.search import Search
+from mpisync.rare.trials import Order, Outcome, combined, run_trials
+from mpisync.simulation.tables import Tables
+from mpisync.storage.files import explained_write_errors, open_hdf5, sync
+from mpisync.storage.result import reading
+
+BATCH_ROTORS = 2**17  # on a rank in one round: enough to hide Python's share, and few enough for the caches
+
+
+class Task(NamedTuple):
+    point: int
+    order: Order
+    seconds: float  # after which to give up
+
+
+class Report(NamedTuple):
+    outcome: Outcome | MpisyncError | None
+    signal: str | None
+
+
+class Ending(NamedTuple):
+    error: MpisyncError | None
+
+
+class Searches:
+    def __init__(
+        self, plan: Plan, output: Output, team: Team, deadline: float, show: Callable[[Progress], None] | None
+    ) -> None:
+        self._plan, self._output, self._team, self._deadline, self._show = plan, output, team, deadline, show
+        self._began = self._checkpointed = time.monotonic()
+        self._checkpoint_cost = 0.0
+        self._tables: Tables = {}
+        self._original: Original | None = None
+        self._work = 0.0  # at the points before the present one
+        self._unfinished: list[int] = []
+        self._finished_size = 0.0
+        self.progress = Progress(0, 0)
+
+    def run(self, tables: Tables) -> Progress:
+        """Collective. Returns the account of the work, which only the leader keeps."""
+        team, self._tables = self._team, tables
+        if team.leads:
+            try:
+                self._lead()
+                ending = Ending(None)
+            except MpisyncError as error:
+                ending = Ending(error)
+            team.scatter([ending] * team.size)
+        else:
+            while not isinstance(order := team.scatter([]), Ending):  # type: ignore[var-annotated]
+                team.gather(self._carry_out(order))
+            ending = order
+        team.raise_together(ending.error)
+        return self.progress
+
+    def _carry_out(self, task: Task) -> Report:
+        point, deadline = self._plan.points[task.point], time.monotonic() + task.seconds
+        if not len(task.order.parents):
+            return Report(None, caught_signal())
+        try:
+            if self._original is None or self._original.point.index != point.index:
+                self._original = Original(point, self._tables)
+            outcome = run_trials(self._original, task.order, lambda: time.monotonic() > deadline or caught_signal())
+        except MpisyncError as error:
+            return Report(error, caught_signal())
+        return Report(outcome, caught_signal())
+
+    def _lead(self) -> None:
+        with reading(self._output.path) as file:
+            self._unfinished = [point.index for point in self._plan.points if not file[point.prefix + "finished"][0]]
+        saved = saving.newest(self._output.folder)
+        while self._unfinished:
+            point = self._plan.points[self._unfinished[0]]
+            fits = saved and saved[1].point == point.index and not changed_keys(saved[0], self._plan.settings)
+            place = saved[1] if saved and fits else Place(point.index)
+            search = Search(point, replace(place.record), partial(self._run_order, place))
+            while search.record.stage != "done":
+                search.step()
+                place.record, place.outcomes = replace(search.record), {}
+            self._write(search)
+            self._work += place.record.steps * point.n
+            self._finished_size += self._size(self._unfinished.pop(0))
+        self.progress.seconds = time.monotonic() - self._began
+
+    def _run_order(self, place: Place, order: Order) -> Outcome:
+        team, n, parts = self._team, self._plan.points[place.point].n, place.outcomes.setdefault(order.stream, [])
+        while (start := sum(count(part.trials) for part in parts)) < len(order.parents):
+            left = len(order.parents) - start
+            rounds = math.ceil(left / max(BATCH_ROTORS // n, 1) / team.size)
+            edges = start + -(-np.arange(team.size + 1) * -(-left // rounds) // team.size)
+            began = time.monotonic()
+            seconds = self._deadline - 1.5 * self._checkpoint_cost - began
+            tasks = [Task(place.point, order.part(*edges[rank : rank + 2]), seconds) for rank in range(team.size)]
+            reports = team.gather(self._carry_out(team.scatter(tasks)))
+            self.progress.compute_seconds += time.monotonic() - began
+            for outcome, _ in reports:
+                if isinstance(outcome, MpisyncError):
+                    raise outcome
+            for outcome, _ in reports:
+                if not isinstance(outcome, Outcome):
+                    break  # the rank gave up, or had nothing to do; only an unbroken run of trials can be kept
+                parts.append(outcome)
+                self.progress.done += int(outcome.trials["checks"].sum()) * order.course.stride * n
+            self._note(place)
+            signal = next((signal for _, signal in reports if signal), None)
+            self._pause(place, signal, late=time.monotonic() > began + seconds)
+        return combined(parts)
+
+    def _pause(self, place: Place, signal: str | None, late: bool) -> None:
+        began = time.monotonic()
+        if signal or late or began > self._checkpointed + self._plan.settings.output.checkpoint_seconds:
+            self._output.flush()
+            saving.save(self._output.folder, self._plan.settings, place)
+            self._checkpointed = time.monotonic()
+            self._checkpoint_cost = self._checkpointed - began
+            self.progress.output_seconds += self._checkpoint_cost
+        if signal or late:
+            stop, reason = (RunInterrupted, f"on {signal}") if signal else (RunStopped, "at the wall time")
+            raise stop(f"stopped {reason}, with a checkpoint; continue with --resume")
+
+    def _write(self, search: Search) -> None:
+        point, path = search.point, self._output.path
+        self._output.flush()
+        with explained_write_errors(path):
+            with open_hdf5(path, "r+") as file:
+                for name, values in findings(search).items():
+                    file[f"{point.prefix}rare/{name}"][tuple(map(slice, values.shape))] = values
+            sync(path)
+            with open_hdf5(path, "r+") as file:
+                file[point.prefix + "finished"][0] = 1
+        if search.record.refusal:
+            values = ", ".join(f"{key} = {column[point.index]:g}" for key, column in self._plan.scan_columns().items())
+            warn(f"no rate{values and ' at ' + values}: {search.record.refusal}")
+
+    def _size(self, index: int) -> float:
+        """What a point's work is taken to be proportional to: the levels grow in number with n."""
+        point = self._plan.points[index]
+        return point.n**2 / point.schedule.dt
+
+    def _note(self, place: Place) -> None:
+        """The total is a forecast, from the work so far and the part of the way that it has covered."""
+        progress, point = self.progress, self._plan.points[place.point]
+        parts = (part for parts in place.outcomes.values() for part in parts)
+        checks = sum(int(part.trials["checks"].sum()) for part in parts)
+        search = Search(point, place.record, partial(self._run_order, place))
+        present = point.n * (place.record.steps + checks * (place.record.stride or search.exploring_stride))
+        expected = max(point.n * search.expected_steps, present)
+        later = sum(map(self._size, self._unfinished[1:])) / (self._finished_size + self._size(place.point))
+        progress.total = round((self._work + expected) * (1 + later))
+        progress.done_before = round(self._work + present) - progress.done
+        progress.seconds, progress.r = time.monotonic() - self._began, search.pool_r if place.record.pool else None
+        if self._show:
+            self._show(progress)

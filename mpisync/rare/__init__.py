@@ -1,0 +1,1 @@
+"""Rates of rare transitions, by forward flux sampling. Start at `search.py`."""
