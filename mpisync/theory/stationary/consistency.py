@@ -26,7 +26,8 @@ from mpisync.theory.stationary.torque_table import (
     torque_table,
 )
 
-WORST_ERROR = 1e-4  # of σ_coh, relative
+WORST_ERROR, WORST_COLD_ERROR = 1e-4, 0.03  # of σ along the curve, relative to σ_coh
+COLD_TOLERANCE = 1e-4  # where the method changes, Φ has a step of about this size
 FIRST_R_DEGREE, HIGHEST_R_DEGREE = 8, 128
 HIGHEST_SIGMA_DEGREE = 512
 CURVE_POINTS = 201
@@ -55,6 +56,7 @@ class Consistency:
     r_axis: Axis
     sigma_axis: Axis
     series: Array  # degree in r × degree in σ
+    approximate: bool  # the strongest fields come from the odds of switching
 
     def sigma_at(self, r: Array) -> Array:
         in_sigma = chebval(self.r_axis.position(r), self.series)
@@ -95,7 +97,7 @@ class Consistency:
             r, sigma = np.insert(r, place, r_coh), np.insert(sigma, place, sigma_coh)
             stable = np.insert(stable, place, True)
         error = self._error(sigma_coh, r_coh)
-        if not error < WORST_ERROR * sigma_coh:
+        if not error < (WORST_COLD_ERROR if self.approximate else WORST_ERROR) * sigma_coh:
             raise not_converged(self.inertia, self.temperature, f"σ_coh is uncertain by {error / sigma_coh:.0e}")
         return Branch(sigma, r, stable, sigma_coh, r_coh, error)
 
@@ -152,7 +154,8 @@ def consistency(inertia: float, temperature: float, g: Distribution, reach: floa
     knee = TorqueAxis.suited_to(inertia, temperature, 0.0).scale / max(g.span(0.3)[1], g.span(0)[1] * 1e-3)
     sigma_axis = Axis(knee, beyond_the_branch(first_tables, g, knee), power=1)
 
-    wanted, degree = tolerance(temperature), 32
+    approximate = any(each.approximate for each in first_tables)
+    wanted, degree = COLD_TOLERANCE if approximate else tolerance(temperature), 32
     while True:
         sigmas = sigma_axis.value(chebyshev.nodes(degree))
         series = chebyshev.coefficients(np.array([each.average(g, sigmas) for each in first_tables]).T)
@@ -163,7 +166,7 @@ def consistency(inertia: float, temperature: float, g: Distribution, reach: floa
         lambda position: table(position).average(g, sigmas) - 1, wanted, FIRST_R_DEGREE, HIGHEST_R_DEGREE
     )
     series = chebyshev.coefficients(chebyshev.coefficients(values).T).T
-    return Consistency(inertia, temperature, g, r_axis, sigma_axis, series)
+    return Consistency(inertia, temperature, g, r_axis, sigma_axis, series, approximate)
 
 
 def beyond_the_branch(tables: list[TorqueTable], g: Distribution, scale: float) -> float:

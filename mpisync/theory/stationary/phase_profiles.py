@@ -57,6 +57,8 @@ def profiles(
 
     density, pressure, noise = np.zeros(2), np.zeros(2), 1e-14
     table = torque_table(m, t, r)
+    if table.approximate and s:
+        raise not_converged(m, t, "rotors switch too rarely to resolve the profiles, though r is available")
     torques, weights = table.rule(g, s)
     if not isinstance(g, Listed) or not s:
         sided = False

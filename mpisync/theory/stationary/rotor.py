@@ -46,6 +46,7 @@ class Rotor:
     temperature: float
     torque: float
     field: float
+    only_running: bool = False  # leave the locked state out of the window
 
     def converged(self, tolerance: float, difference: Callable[[State, State], float]) -> tuple[State | None, float]:
         """Refine until two resolutions agree, and give the finer one with the difference that remains."""
@@ -75,7 +76,7 @@ class Rotor:
         thermal = 5.4 * fineness**0.4 * math.sqrt(self.temperature)
         ripple = min(pull, speed, r / speed) if speed else 0.0  # of a running rotor's velocity
         # At weak friction, locking needs a fall from the running speed to the separatrix, and gains the well's depth.
-        may_lock = speed - 4 / math.pi * math.sqrt(r) < math.sqrt(4 * r + thermal**2)
+        may_lock = not self.only_running and speed - 4 / math.pi * math.sqrt(r) < math.sqrt(4 * r + thermal**2)
         slowest = max(speed - pull, 0.0) if may_lock else speed - min(pull, 2 * ripple)
         return slowest - thermal, speed + ripple + thermal
 

@@ -17,7 +17,7 @@ from mpisync.theory.stability.windows import heaviest_share
 from mpisync.theory.stationary.branch import Branch
 from mpisync.theory.stationary.consistency import SeveralBranches, consistency
 from mpisync.theory.stationary.rotating import rotating_branch, rotating_state, rotating_threshold
-from mpisync.theory.stationary.torque_table import UnresolvedRotor
+from mpisync.theory.stationary.torque_table import UnresolvedRotor, torque_table
 from mpisync.theory.uncertainty import warn_if_grainy, with_grain_check
 
 PARTIAL_REACHES = (0.55, 0.3)  # shares of the equilibrium r
@@ -77,6 +77,11 @@ def stationary_state(
                     "the rotors left running can form a second cluster with another speed, so r may beat instead of "
                     "settling at the stationary value; use evolve or a simulation to see"
                 )
+            if warns and s and t and r and heaviest_share(g) < 1 and is_cold(m, t):
+                warn(
+                    f"at m = {m:g}, T = {t:g} rotors switch between locked and running so rarely that r is good to "
+                    "about 0.003 only, and a run may never reach it; noiseless_branches bounds what a run will show"
+                )
             return complex(r, speed if r else math.nan)
 
         return elementwise(both, complex, inertia=inertia, temperature=temperature, sigma=sigma)
@@ -121,14 +126,21 @@ def coherent_threshold(inertia: float, temperature: float, g: Distribution) -> f
     require_noise(temperature)
     if not g.symmetric:
         return rotating_threshold(inertia, temperature, g)
-    try:
-        return consistency(inertia, temperature, g).branch.sigma_coh
-    except UnresolvedRotor:
-        # The deepest wells fail first, and the turning point does not need them, unless g allows a second one there.
-        for reach in PARTIAL_REACHES if g.unimodal else ():
+    # The deepest wells are the least accurate, and the turning point does not need them, unless g allows one there.
+    if g.unimodal and is_cold(inertia, temperature):
+        for reach in PARTIAL_REACHES:
             with suppress(UnresolvedRotor):
-                return consistency(inertia, temperature, g, reach).branch.sigma_coh
-        raise
+                if not is_cold(inertia, temperature, reach):
+                    return consistency(inertia, temperature, g, reach).branch.sigma_coh
+    return consistency(inertia, temperature, g).branch.sigma_coh
+
+
+def is_cold(inertia: float, temperature: float, reach: float = 1.005) -> bool:
+    """Whether the continued fraction fails in that share of the equilibrium field."""
+    try:
+        return torque_table(inertia, temperature, reach * equilibrium_r(temperature)).approximate
+    except UnresolvedRotor:
+        return True
 
 
 def lasting_share(g: Distribution) -> float:

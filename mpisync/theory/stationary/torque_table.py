@@ -13,6 +13,7 @@ from mpisync.theory.arguments import Array, TheoryError
 from mpisync.theory.distributions import Cells, Distribution, Listed
 from mpisync.theory.numerics import chebyshev
 from mpisync.theory.smoothing import Smoothed
+from mpisync.theory.stationary.cold_rotor import SHALLOW, ColdRotor, cold_rotor
 from mpisync.theory.stationary.fields import Field
 from mpisync.theory.stationary.rotor import Rotor
 
@@ -76,6 +77,7 @@ class TorqueTable(Field):
     series: Array  # of ⟨cos θ⟩/r
     rotor_errors: Array  # at the nodes of the series
     leads: Array  # ⟨sin θ⟩/r there
+    approximate: bool = False  # from the odds of switching
 
     @property
     def scale(self) -> float:
@@ -129,6 +131,33 @@ class TorqueTable(Field):
 
 @lru_cache(maxsize=4096)
 def torque_table(inertia: float, temperature: float, field: float) -> TorqueTable:
+    guess = TorqueAxis.suited_to(inertia, temperature, field).scale
+    if cold := cold_rotor(inertia, temperature, field, guess):
+        return cold_table(cold)
+    try:
+        return exact_table(inertia, temperature, field)
+    except UnresolvedRotor:
+        if cold := cold_rotor(inertia, temperature, field, guess, 1.3 * SHALLOW):
+            return cold_table(cold)
+        raise
+
+
+def cold_table(rotor: ColdRotor) -> TorqueTable:
+    axis = TorqueAxis(rotor.switch, min(1.0, 2 * math.sqrt(rotor.width / rotor.switch)))
+
+    def response(position: float) -> Array:
+        return np.array(rotor.response(float(axis.torque(np.array(position)))) if position > -1 else (0j, 0.0))
+
+    degree = 64
+    while True:
+        values, errors = np.array([response(y) for y in chebyshev.nodes(degree).tolist()]).T
+        series = chebyshev.coefficients(values.real)
+        if degree == HIGHEST_DEGREE or chebyshev.truncation_error(series) < TOLERANCE:
+            return TorqueTable(axis, series, errors.real, values.imag, approximate=True)
+        degree *= 2
+
+
+def exact_table(inertia: float, temperature: float, field: float) -> TorqueTable:
     axis, wanted = TorqueAxis.suited_to(inertia, temperature, field), tolerance(temperature)
     errors, leads = {-1.0: 0.0}, {-1.0: 0.0}
 

@@ -1,0 +1,96 @@
+"""A rotor in a well so deep that rounding error hides its switching: a mixture of a locked and a running state."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebval
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from mpisync.theory.arguments import Array
+from mpisync.theory.numerics import chebyshev
+from mpisync.theory.stationary.rotor import Rotor
+from mpisync.theory.stationary.switching import Washboard
+
+DEEP = 21.0  # the depth of the well over T, at the switch, from which the continued fraction loses too many digits
+SHALLOW = 10.0  # below this the locked state is no Boltzmann distribution
+MOST_STATES = 1500  # of the chain in energy
+SPREAD = math.pi / math.sqrt(3)  # of the logistic curve: a line through the odds there has the right mean
+LEAST_ODDS = -8.0  # the running state is computed down to these logarithmic odds
+
+
+@dataclass(frozen=True)
+class ColdRotor:
+    inertia: float
+    temperature: float
+    field: float
+    switch: float  # the torque at which it runs half of the time
+    width: float  # the torque that changes the odds by a factor e
+    odds_error: float
+    slowest: float  # the least torque at which the running state is known
+    running: Array  # χ of the running state, as a Chebyshev series in 1/a
+
+    def response(self, torque: float) -> tuple[complex, float]:
+        """χ = ⟨e^{iθ}⟩/r, and its error."""
+        odds = (torque - self.switch) / self.width
+        running = complex(chebval(2 * self.slowest / max(torque, self.slowest) - 1, self.running))
+        if odds > 20 or torque >= self.field:
+            return running, 0.0
+        theta, weights, _ = Washboard(self.inertia, self.temperature, torque, self.field).locked()
+        locked, share = complex(weights @ np.exp(1j * theta)) / self.field, float(expit(odds))
+        return locked + share * (running - locked), abs(locked - running) * share * (1 - share) * self.odds_error
+
+
+@lru_cache(maxsize=1024)
+def cold_rotor(inertia: float, temperature: float, field: float, guess: float, deep: float = DEEP) -> ColdRotor | None:
+    """None if the well is less than `deep` at the switch, or if the chain would be too large."""
+
+    def board(torque: float) -> Washboard:
+        return Washboard(inertia, temperature, torque, field)
+
+    if not inertia or 2 * field < deep * temperature or board(0.85 * guess).depth < deep * temperature:
+        return None
+    legs = 16 if inertia < 50 else 8 if inertia < 500 else 4
+    if len(board(min(guess, 0.99 * field)).energies(legs)[0]) > MOST_STATES:
+        return None
+    highest = brentq(lambda a: board(a).depth - SHALLOW * temperature, 0, field)
+
+    def odds(torque: float, legs: int) -> float:
+        return board(torque).log_odds(legs) + math.log(2 * math.pi / (torque * math.sqrt(inertia)))
+
+    switch = min(0.95 * guess, highest)
+    previous, before, width = 0.97 * switch, odds(0.97 * switch, legs // 2), math.nan
+    for _ in range(12):
+        value = odds(switch, legs // 2)
+        width = (switch - previous) / (value - before)
+        previous, before, switch = switch, value, min(switch - value * width, highest)
+        if not width > 0 or previous == switch == highest:
+            return None
+        if abs(value) < 1:
+            break
+    if abs(before) >= 1 or board(switch).depth < deep * temperature:
+        return None
+
+    rough, (low, high) = switch, (odds(switch + side * SPREAD * width, legs) for side in (-1, 1))
+    width *= 2 * SPREAD / (high - low)
+    switch -= width * (low + high) / 2
+    error, slowest = abs(switch - rough) / width + 0.1, switch + LEAST_ODDS * width
+    if (running := running_series(inertia, temperature, field, slowest)) is None:
+        return None
+    # While it runs, a rotor is slower than a free one by its mean sine.
+    switch += width * math.log(1 - field**2 * chebval(2 * slowest / switch - 1, running).imag / switch)
+    return ColdRotor(inertia, temperature, field, switch, width, error, slowest, running)
+
+
+def running_series(inertia: float, temperature: float, field: float, slowest: float) -> Array | None:
+    def response(position: float) -> Array:
+        if position == -1:
+            return np.array(0j)
+        rotor = Rotor(inertia, temperature, 2 * slowest / (1 + position), field, only_running=True)
+        state, error = rotor.converged(1e-5, lambda a, b: abs(a.response - b.response))
+        return np.array(complex(state.response, state.lead) if state and error < 1e-3 else math.nan)
+
+    series = chebyshev.coefficients(chebyshev.sample_until_smooth(response, 3e-5, 8, 32))
+    return series if chebyshev.truncation_error(series) < 1e-3 else None
