@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import click
 import numpy as np
 
 from mpisync import theory
-from mpisync.errors import warn
+from mpisync.errors import MpisyncWarning, warn
 
 Command = Callable[..., None]
 MOST_GRID_VALUES = 1000
@@ -34,6 +35,8 @@ def distribution_options(function: Command) -> Command:
     @click.option("--frequencies", type=click.Path(path_type=Path), help="Take the distribution from this file.")
     @click.option("--column", help="The file's column, by name or by number from 1.")
     @click.option("--standardize", is_flag=True, help="Subtract the file's mean and divide by its standard deviation.")
+    @click.option("--smooth", is_flag=True, help="Read the file as a sample of a density, and give the uncertainty.")
+    @click.option("--bandwidth", type=float, help="The width of --smooth's kernel. Default: chosen from the values.")
     @functools.wraps(function)
     def with_distribution(
         distribution: str | None,
@@ -41,13 +44,19 @@ def distribution_options(function: Command) -> Command:
         frequencies: Path | None,
         column: str | None,
         standardize: bool,
+        smooth: bool,
+        bandwidth: float | None,
         **arguments: Any,
     ) -> None:
         if peak_width is not None and distribution != "bimodal":
             raise click.UsageError("--peak-width needs --distribution bimodal")
+        if bandwidth is not None and not smooth:
+            raise click.UsageError("--bandwidth needs --smooth")
         if frequencies is None:
             if column is not None or standardize:
                 raise click.UsageError("--column and --standardize need --frequencies")
+            if smooth:
+                raise click.UsageError("--smooth needs --frequencies")
             named = theory.Bimodal(peak_width) if peak_width is not None else distribution or "gaussian"
             return function(distribution=named, **arguments)
         if distribution:
@@ -55,7 +64,12 @@ def distribution_options(function: Command) -> Command:
         from mpisync.inputs import read_frequencies
 
         chosen = int(column) if column and column.isdecimal() else column
-        return function(distribution=read_frequencies(frequencies, chosen, standardize), **arguments)
+        values = read_frequencies(frequencies, chosen, standardize)
+        if not smooth:
+            return function(distribution=values, **arguments)
+        if not (density := theory.smooth(values, bandwidth)).bandwidth:
+            warn(f"{frequencies} has too few distinct values to smooth, so they are read as exact")
+        return function(distribution=density, **arguments)
 
     return with_distribution
 
@@ -82,7 +96,7 @@ def strict(value: Any) -> Any:
     """JSON has neither NaN nor infinity."""
     if isinstance(value, np.ndarray):
         return strict(value.tolist())
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [strict(item) for item in value]
     if isinstance(value, dict):
         return {key: strict(item) for key, item in value.items()}
@@ -93,12 +107,34 @@ def print_json(values: dict[str, Any]) -> None:
     click.echo(json.dumps(strict(values), allow_nan=False))
 
 
-def print_values(values: dict[str, float], as_json: bool, digits: Mapping[str, int]) -> None:
-    """As text, each value has the number of `digits` that its method is good for."""
+def estimates(names: list[str], function: Callable[[Any], Any], distribution: Any) -> dict[str, Any]:
+    """The values by name. For a smoothed list each has a NAME_error."""
+    values, errors = theory.with_uncertainty(function, distribution)
+    found = dict(zip(names, np.ravel(values).tolist(), strict=True))
+    if isinstance(distribution, theory.Smoothed) and distribution.bandwidth:
+        found |= {f"{name}_error": error for name, error in zip(names, np.ravel(errors).tolist(), strict=True)}
+    return found
+
+
+def print_values(values: dict[str, Any], as_json: bool, digits: Mapping[str, int]) -> None:
+    """As text, each value has the number of `digits` that its method, or its error, is good for."""
     if as_json:
         return print_json(values)
     for name, value in values.items():
-        click.echo(f"{name} = {value:.{digits.get(name, 10)}g}")
+        error = values.get(f"{name}_error", math.nan)
+        if isinstance(value, list):
+            click.echo(f"{name} = " + ", ".join(f"{low:.6g} to {high:.6g}" for low, high in value))
+        elif math.isinf(error):
+            click.echo(f"{name} = {value:.3g}, but other samples like this one have no finite value")
+        elif error > 0:
+            places = max(1 - math.floor(math.log10(error)), 0)
+            click.echo(f"{name} = {value:.{places}f} ± {error:.{places}f}")
+        elif not name.endswith("_error"):
+            click.echo(f"{name} = {value:.{digits.get(name, 10)}g}")
+
+
+def is_listed(distribution: Any) -> bool:
+    return not isinstance(distribution, str | theory.Bimodal)
 
 
 def print_csv(columns: Mapping[str, Any]) -> None:
@@ -125,13 +161,22 @@ def command() -> None:
 def threshold(inertia: float, temperature: float, coherent: bool, distribution: Any, as_json: bool) -> None:
     """The thresholds σ_inc and σ_coh.
 
-    The incoherent state is stable above σ_inc, and the synchronized state exists below σ_coh.
+    The incoherent state is stable above σ_inc, and the synchronized state exists below σ_coh. If incoherence is
+    also stable in gaps below σ_inc, the ranges in which it is not are given as unstable_windows.
     """
-    values = {"sigma_inc": theory.sigma_inc(inertia, temperature, distribution)}
+    values = estimates(["sigma_inc"], lambda g: theory.sigma_inc(inertia, temperature, g), distribution)
+    try:
+        with warnings.catch_warnings(action="ignore", category=MpisyncWarning):  # they have just been given
+            windows = theory.unstable_windows(inertia, temperature, distribution)
+        if len(windows) > 1:
+            values["unstable_windows"] = windows
+    except theory.TheoryError as error:
+        warn(f"there may be stable gaps below sigma_inc: {error}")
     if coherent:
-        values["sigma_coh"] = theory.sigma_coh(inertia, temperature, distribution)
-    for name in (name for name, value in values.items() if math.isinf(value)):
-        warn(f"{name} is infinite: a share of the rotors above 2T has one frequency, and synchronizes at every σ")
+        values |= estimates(["sigma_coh"], lambda g: theory.sigma_coh(inertia, temperature, g), distribution)
+    for name in ("sigma_inc", "sigma_coh"):
+        if values.get(name) == math.inf:
+            warn(f"{name} is infinite: a share of the rotors above 2T has one frequency, and synchronizes at every σ")
     print_values(values, as_json, {"sigma_coh": 5})
 
 
@@ -146,8 +191,12 @@ def growth(inertia: float, temperature: float, sigma: float, distribution: Any, 
 
     These are the real and imaginary parts of the leading root λ. The rate is negative above σ_inc.
     """
-    root = theory.leading_root(inertia, temperature, sigma, distribution)
-    print_values({"growth_rate": root.real, "frequency": root.imag}, as_json, {})
+
+    def parts(g: Any) -> tuple[float, float]:
+        root = theory.leading_root(inertia, temperature, sigma, g)
+        return root.real, root.imag
+
+    print_values(estimates(["growth_rate", "frequency"], parts, distribution), as_json, {})
 
 
 @command.command()
@@ -157,8 +206,14 @@ def growth(inertia: float, temperature: float, sigma: float, distribution: Any, 
 @distribution_options
 @json_option
 def stationary(inertia: float, temperature: float, sigma: float, distribution: Any, as_json: bool) -> None:
-    """r on the upper branch, or 0 if there is none."""
-    print_values({"r": theory.stationary_r(inertia, temperature, sigma, distribution)}, as_json, {"r": 5})
+    """r on the upper branch, or 0 if there is none.
+
+    With frequencies from a file the state may turn, and its speed dψ/dt is given too.
+    """
+    values = estimates(["r", "speed"], lambda g: theory.stationary_state(inertia, temperature, sigma, g), distribution)
+    if not (values["r"] and is_listed(distribution)):
+        values = {name: value for name, value in values.items() if not name.startswith("speed")}
+    print_values(values, as_json, {"r": 5, "speed": 5})
 
 
 @command.command()
@@ -171,17 +226,18 @@ def branch(inertia: float, temperature: float, distribution: Any, as_json: bool)
 
     At T = 0 there are two: can_lock, where every rotor that can lock is locked, and must_lock.
     """
+    names = ["sigma", "r", "stable", *["speed"] * is_listed(distribution)]
     if temperature:
         curve = theory.synchronized_branch(inertia, temperature, distribution)
         if as_json:
             return print_json(vars(curve))
-        return print_csv({name: getattr(curve, name) for name in ("sigma", "r", "stable")})
+        return print_csv({name: getattr(curve, name) for name in names})
     curves = theory.noiseless_branches(inertia, distribution)._asdict()
     if as_json:
         return print_json({name: vars(each) for name, each in curves.items()})
     print_csv(
         {"branch": [name for name, each in curves.items() for _ in each.r]}
-        | {name: np.concatenate([getattr(each, name) for each in curves.values()]) for name in ("sigma", "r", "stable")}
+        | {name: np.concatenate([getattr(each, name) for each in curves.values()]) for name in names}
     )
 
 

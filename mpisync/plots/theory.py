@@ -18,6 +18,7 @@ from mpisync.plots.collection import AXIS_NAMES, R_AXIS
 from mpisync.plots.diagram import draw_diagram
 from mpisync.plots.sweeps import draw_synchronized_branch
 from mpisync.theory.arguments import parameter
+from mpisync.theory.distributions import resolve
 
 MOST_CURVES = 24
 MOST_VALUES = 1000
@@ -56,7 +57,8 @@ def plot_theory(
         else:
             _draw_curves(panels(figure, 1)[0], kind, values, distribution)
         fixed = {name: float(array[0]) for name, array in values.items() if len(array) == 1}
-        name = distribution if isinstance(distribution, str) else "given"
+        listed = "smoothed" if isinstance(distribution, theory.Smoothed) else "given"
+        name = distribution if isinstance(distribution, str) else listed
         name = f"bimodal (width {distribution.width:g})" if isinstance(distribution, theory.Bimodal) else name
         figure.suptitle(literal(", ".join(filter(None, ["N = ∞", describe(fixed, fixed), f"{name} frequencies"]))))
     return figure
@@ -102,20 +104,31 @@ def _draw_branch(axes: Axes, arguments: tuple[Any, ...], colour: Any, label: str
     branch = theory.synchronized_branch(*arguments)
     draw_synchronized_branch(axes, branch.sigma, branch.r, branch.stable, colour, label)
     axes.plot(branch.sigma_coh, branch.r_coh, "s", color=colour)
-    axes.plot(theory.sigma_inc(*arguments), 0, "o", color=colour, markerfacecolor="white", zorder=4)
+    _mark_edges(axes, theory.unstable_windows(*arguments), colour)
     axes.set(xlabel=AXIS_NAMES["sigma"], ylabel=R_AXIS, ylim=(-0.02, 1))
+
+
+def _mark_edges(axes: Axes, windows: list[tuple[float, float]], colour: Any) -> None:
+    edges = [edge for window in windows for edge in window if 0 < edge < math.inf]
+    axes.plot(edges, np.zeros(len(edges)), "o", color=colour, markerfacecolor="white", zorder=4)
 
 
 def _draw_rate(axes: Axes, arguments: tuple[Any, ...], colour: Any, label: str) -> None:
     inertia, temperature, distribution = arguments
-    threshold = theory.sigma_inc(*arguments)
+    windows = theory.unstable_windows(*arguments)
+    threshold = windows[-1][1] if windows else 0.0
     if not 0 < threshold < math.inf:
         state = "stable" if threshold == 0 else "unstable"
         raise InputError(f"at T = {temperature:g} the incoherent state is {state} for every σ; choose another T")
-    sigmas = np.linspace(0, threshold, 61)
-    rates = theory.leading_root(inertia, temperature, sigmas[:-1], distribution).real
-    axes.plot(sigmas, [*rates, 0], color=colour, label=label)
-    axes.plot(threshold, 0, "o", color=colour, markerfacecolor="white")
+    g, curve = resolve(distribution), []  # so that a grainy list is warned of once only
+    for low, high in windows:  # the curve breaks off in the stable gaps
+        sigmas = np.linspace(low, high, max(61 // len(windows), 9))
+        rates = [
+            0.0 if s > 0 and s in (low, high) else theory.leading_root(inertia, temperature, s, g).real for s in sigmas
+        ]
+        curve += [(math.nan, math.nan)] * bool(curve) + list(zip(sigmas, rates, strict=True))
+    axes.plot(*np.transpose(curve), color=colour, label=label)
+    _mark_edges(axes, windows, colour)
     axes.axhline(0, color="gray", linewidth=0.5)
     axes.set(xlabel=AXIS_NAMES["sigma"], ylabel="growth rate λ")
 

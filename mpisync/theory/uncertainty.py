@@ -1,12 +1,13 @@
 """How much an answer owes to the particular sample of frequencies."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpisync.errors import warn
+from mpisync.errors import MpisyncWarning, warn
 from mpisync.theory.arguments import TheoryError, Values, unwrap
 from mpisync.theory.distributions import Discrete, Distribution, DistributionLike, resolve
 from mpisync.theory.smoothing import Smoothed, smooth
@@ -30,7 +31,15 @@ def with_uncertainty(function: Callable[[Any], Values], distribution: Distributi
     if not isinstance(distribution, Smoothed) or not distribution.bandwidth:
         return Estimate(value, unwrap(np.zeros(centre.shape)))
     others = [distribution.widened(math.sqrt(2)), *distribution.resamples(RESAMPLES)]
-    values = np.array([function(other) for other in others], float)
+
+    def attempt(other: Smoothed) -> Values:
+        try:
+            return function(other)
+        except TheoryError:
+            return np.full(centre.shape, math.nan)
+
+    with warnings.catch_warnings(action="ignore", category=MpisyncWarning):  # they would be about lists nobody gave
+        values = np.array([attempt(other) for other in others], float)
     with np.errstate(invalid="ignore"):
         shifts = np.where(values == centre, 0.0, values - centre)
         error = np.hypot(shifts[0], shifts[1:].std(axis=0, ddof=1))

@@ -14,7 +14,7 @@ from mpisync.theory.numerics import chebyshev
 from mpisync.theory.stationary.rotor import Rotor
 from mpisync.theory.stationary.switching import Washboard
 
-DEEP = 21.0  # the depth of the well over T, at the switch, from which the continued fraction loses too many digits
+DEEP = 27.0  # the depth of the well over T, at the switch, from which the continued fraction loses too many digits
 SHALLOW = 10.0  # below this the locked state is no Boltzmann distribution
 MOST_STATES = 1500  # of the chain in energy
 SPREAD = math.pi / math.sqrt(3)  # of the logistic curve: a line through the odds there has the right mean
