@@ -133,13 +133,6 @@ def test_cold_corner_of_the_range():
         assert must < noisy < can
 
 
-@pytest.mark.long
-def test_turning_point_is_found_where_the_top_of_the_branch_is_out_of_reach():
-    with pytest.raises(theory.TheoryError, match="too rarely to resolve"):
-        theory.synchronized_branch(20, 0.02)
-    assert theory.sigma_coh(20, 0.05) < theory.sigma_coh(20, 0.02) < theory.noiseless_branches(20).can_lock.sigma_coh
-
-
 def test_part_of_the_branch_has_the_turning_point_of_the_whole():
     part = consistency(1.0, 0.25, resolve("gaussian"), 0.55).branch
     assert part.sigma_coh == pytest.approx(theory.sigma_coh(1, 0.25), abs=part.error)

@@ -127,3 +127,21 @@ print(*sys.modules)
     forbidden = ("mpi4py", "numba", "matplotlib", "mpisync.simulation", "mpisync.kernels", "mpisync.machine.parallel")
     assert "mpisync.theory.dynamics.kramers" in loaded.stdout
     assert not [name for name in loaded.stdout.split() if name.startswith(forbidden)]
+
+
+def test_every_unstable_window_is_printed(mpisync_theory):
+    line = "threshold -m 20 -T 0.2 --distribution bimodal --peak-width 0.1"
+    assert mpisync_theory(line) == "sigma_inc = 0.4070788147\nunstable_windows = 0 to 0.0761725, 0.135287 to 0.407079\n"
+    assert np.shape(mpisync_theory(line + " --json")["unstable_windows"]) == (2, 2)
+
+
+def test_a_sample_is_smoothed_on_request_and_its_state_turns(mpisync_theory):
+    np.savetxt("omega.txt", omega := np.random.default_rng(1).normal(size=2000))
+    assert mpisync_theory("threshold -m 0 -T 0 --frequencies omega.txt --smooth").startswith("sigma_inc = 0.628 ± 0.02")
+    line = "stationary -m 0 -T 0.25 --sigma 0.2 --frequencies omega.txt --json"
+    exact, smoothed = mpisync_theory(line), mpisync_theory(line + " --smooth")
+    assert exact == theory.stationary_state(0, 0.25, 0.2, omega)._asdict()
+    assert all(abs(smoothed[name] - exact[name]) < smoothed[f"{name}_error"] < 0.01 for name in exact)
+    assert mpisync_theory("branch -m 0 -T 0.25 --frequencies omega.txt").startswith("sigma,r,stable,speed\n")
+    assert "--smooth needs --frequencies" in mpisync_theory("threshold -m 0 -T 0 --smooth", 2)
+    assert "--bandwidth needs --smooth" in mpisync_theory("threshold -m 0 -T 0 --bandwidth 1", 2)

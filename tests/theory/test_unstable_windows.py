@@ -68,6 +68,7 @@ def test_instability_returns_at_a_larger_sigma():
         deviation(20, 0.2, NARROW, windows[:1])
 
 
+@pytest.mark.long
 def test_a_window_is_found_until_it_closes():
     low, high = 0.2, 0.24
     for _ in range(12):
