@@ -24,8 +24,10 @@ def test_the_mixture_is_the_continued_fraction_where_both_hold(m, t):
 
 
 def test_the_switch_approaches_riskens_limit_of_weak_noise_and_friction():
-    warm, cold = (rotor_in(1000, t, 1.0).switch * np.sqrt(1000) for t in (0.02, 0.01))
-    assert warm < cold and 2 * cold - warm == pytest.approx(3.3576, rel=0.04)  # the friction lowers it by about γ
+    def without_noise(m):
+        return (2 * rotor_in(m, 0.02, 1.0).switch - rotor_in(m, 0.04, 1.0).switch) * np.sqrt(m)
+
+    assert 2 * without_noise(4000) - without_noise(1000) == pytest.approx(3.3576, rel=0.005)  # linear in T and in γ
 
 
 @pytest.mark.long

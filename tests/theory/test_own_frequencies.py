@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy.special import ndtri
+from scipy.stats import gamma, norm
 
 from mpisync import InputError, MpisyncWarning, theory
 
@@ -77,8 +78,6 @@ def test_numpy_scalars_and_any_kind_of_array_are_taken():
     ],
 )
 def test_the_uncertainty_covers_the_density_that_was_sampled(name, size, skewed, question):
-    from scipy.stats import gamma, norm
-
     law = gamma(4, scale=0.5) if skewed else norm()
     truth = question(law.ppf((np.arange(10**5) + 0.5) / 10**5) if skewed else "gaussian")
     samples = (law.rvs(size, random_state=seed) for seed in range(200))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.interpolate import CubicSpline
 
 from mpisync.theory.arguments import Array, TheoryError
 from mpisync.theory.distributions import Cells, Listed
@@ -54,6 +54,11 @@ class Samples:
         self._function, self._intervals = function, intervals
         self.known = {x: function(x) for x in np.linspace(1, 0, intervals + 1).tolist()}
 
+    def add(self, places: Array) -> None:
+        for x in places.tolist():
+            if x not in self.known:
+                self.known[x] = self._function(x)
+
     def spline(self, column: int) -> CubicSpline:
         x = sorted(self.known)
         return CubicSpline(x, [self.known[each][column] for each in x])
@@ -69,9 +74,7 @@ class Samples:
         value = measure(x)
         for level in range(1, MOST_HALVINGS):
             count = self._intervals * 2**level
-            for index in range(max(math.floor(x * count) - 1, 0), min(math.floor(x * count) + 2, count) + 1):
-                if index / count not in self.known:
-                    self.known[index / count] = self._function(index / count)
+            self.add((math.floor(x * count) + np.arange(-1, 3)).clip(0, count) / count)
             x = locate()
             previous, value = value, measure(x)
             if abs(value - previous) < TOLERANCE and count >= 32:
@@ -136,12 +139,10 @@ def rotating_threshold(inertia: float, temperature: float, g: Listed) -> float:
 def rotating_branch(inertia: float, temperature: float, g: Listed) -> Branch:
     fields = Fields(inertia, temperature)
     samples, peak, error = solutions(fields, g, BRANCH_INTERVALS)
-    squares = samples.spline(0)
-    # σ falls as a square root at the top, which needs more points to draw than to interpolate.
-    x = np.unique([*samples.known, peak, *(1 - np.arange(1, 8) ** 2 / (64 * BRANCH_INTERVALS))])
-    sigma = np.sqrt(np.maximum(squares(x), 0.0))
+    samples.add(1 - np.arange(1, 6) ** 2 / (16 * BRANCH_INTERVALS))  # σ falls as a square root at the top
+    x = np.unique([*samples.known, peak])
+    sigma, frequency = np.sqrt(np.maximum(samples.spline(0)(x), 0.0)), samples.spline(1)(x)
     sigma[-1] = 0.0
-    frequency = PchipInterpolator(squares.x, samples.spline(1)(squares.x))(x)
     r, place = np.array([fields.r(each) for each in x]), int(np.searchsorted(x, peak))
     stable = np.append(np.diff(sigma) < 0, True)
     speed = fields.speed(g, sigma, sigma * frequency)
