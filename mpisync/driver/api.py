@@ -18,6 +18,7 @@ from mpisync.driver.files import InputFiles, read_input_files
 from mpisync.driver.output import Output, remove_drafts, tidy, work_folder
 from mpisync.driver.plan import Plan, make_plan
 from mpisync.driver.request import Request, warn_of_other_requests
+from mpisync.driver.resize import resize
 from mpisync.driver.resources import all_states_bytes, check_disk, check_memory, needs
 from mpisync.driver.rounds import Progress, Rounds
 from mpisync.driver.searches import Searches
@@ -76,7 +77,7 @@ def run(
 
 
 def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFiles]:
-    settings, files = read_input_files(settings)
+    settings, files = read_input_files(settings, earlier)
     steps: tuple[float, ...] = ()
     if earlier:
         settings = resuming.with_earlier_choices(settings, earlier)
@@ -85,7 +86,7 @@ def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFil
         settings = with_values(settings, {"seed": secrets.randbits(63)})
     plan = make_plan(settings, files.traits, steps)
     has_inertia = any("velocity" in point.schedule.contents.states for point in plan.points)
-    if settings.initial.file and has_inertia and "velocity" not in files.in_memory():
+    if settings.initial.file and has_inertia and not files.lost_start and "velocity" not in files.in_memory():
         raise InputError(f"initial.file {settings.initial.file} has no velocity, which a model with inertia needs")
     if earlier:
         resuming.check_same_run(plan, files.digests, earlier)
@@ -114,7 +115,7 @@ class _Launch:
         self._deadline = time.monotonic()
         self.lock: Lock | None = None
         self._earlier: Result | None = None
-        self._digests: dict[str, str] = {}
+        self._files = InputFiles()
         self._nodes: NodeNames | None = None
 
     def run(self, show: Callable[[Progress], None] | None) -> tuple[Path, Progress]:
@@ -144,8 +145,11 @@ class _Launch:
             batches = resuming.from_the_beginning(plan)
         elif not complete:
             batches = resuming.unfinished_batches(team, plan, path, output.folder)
+        elif self._earlier:
+            batches = resuming.added_replicas(plan, self._earlier.settings)
+        team.from_leader(lambda: self._check_start(batches))
         if resized:
-            batches = resuming.change_length(team, plan, output, batches, self._earlier)
+            batches = resize(team, plan, output, batches, self._earlier)
         rounds = Rounds(plan, output, batches if team.leads else [], team, self._deadline, show)
         rounds.run(tables, ranks_per_system)
         team.from_leader(output.complete)
@@ -161,9 +165,11 @@ class _Launch:
         remove_drafts(self.lock.folder)
         self._earlier = request.earlier_result(path)
         plan, files = plan_run(settings, self._earlier)
-        self._digests = files.digests
+        self._files = files
         self._nodes = node_names(files.traits.labels, files.traits.graph, plan.points[0].probes)
         continuing, complete, resized = self._situation(plan)
+        if files.lost_start:
+            warn(f"{settings.initial.file} no longer holds the state that {path} began from")
         if complete:
             checkpoint.remove_all(self.lock.folder)
         if resized or not complete:
@@ -171,22 +177,28 @@ class _Launch:
             check_memory(plan, needed, nodes)
             if resized or not continuing:
                 needed = needed._replace(result=needed.result + self._nodes.bytes)
-                check_disk(path, needed._replace(checkpoint=all_states_bytes(plan)) if resized else needed)
+                if self._earlier and resuming.has_new_length(plan, self._earlier):
+                    needed = needed._replace(checkpoint=all_states_bytes(plan))
+                check_disk(path, needed)
             elif not os.access(path, os.W_OK):
                 raise InputError(f"{path} is not writable; change its permissions, or resume a copy")
         return path, plan, files.share(sharing.new_draft(self.lock.folder, "inputs")), request.ranks_per_system
 
     def _situation(self, plan: Plan) -> tuple[bool, bool, bool]:
-        """Whether there is an earlier result, whether it is complete, and whether its length is to change."""
+        """Whether there is an earlier result, whether it is complete, and whether its size is to change."""
         earlier = self._earlier
-        return (True, earlier.complete, resuming.has_new_length(plan, earlier)) if earlier else (False, False, False)
+        return (True, earlier.complete, resuming.is_resized(plan, earlier)) if earlier else (False, False, False)
+
+    def _check_start(self, batches: list[Batch]) -> None:
+        if self._files.lost_start and not all(batch.saved for batch in batches):
+            raise self._files.lost_start
 
     def _create(self, output: Output, plan: Plan, tables: Tables) -> None:
         if "earlier_omega" in tables:
             _warn_of_other_frequencies(plan, tables)
         command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]).encode(errors="replace").decode()
-        provenance = {"command": command, "ranks": self._team.size, "mpi": self._team.library} | self._digests
-        output.create(provenance, lambda _: checkpoint.remove_all(output.folder))
+        provenance = {"command": command, "ranks": self._team.size, "mpi": self._team.library}
+        output.create(provenance | self._files.provenance, lambda _: checkpoint.remove_all(output.folder))
 
 
 def _load_kernels(plan: Plan) -> None:

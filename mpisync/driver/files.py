@@ -17,7 +17,7 @@ from mpisync.model.settings import Settings, values_taken, with_values
 from mpisync.simulation.tables import COLUMN, HeldTable, Table, Tables
 from mpisync.storage.files import creating, explained_write_errors
 from mpisync.storage.layout import PIECE
-from mpisync.storage.result import identity, open_result, reading
+from mpisync.storage.result import Result, identity, open_result, reading
 
 # The attributes that vouch for the content of the files, and the key that names each.
 DIGESTS = {
@@ -26,6 +26,7 @@ DIGESTS = {
     "oscillators_sha256": "[oscillators]",
     "network_sha256": "[network]",
 }
+ORIGIN = "initial_speeds"  # of a run that starts from a result: the median and the spread of its velocities
 
 
 @dataclass
@@ -36,6 +37,12 @@ class InputFiles:
     traits: FileTraits = field(default_factory=FileTraits)
     columns: dict[str, NDArray[Any]] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
+    lost_start: InputError | None = None  # why no more replicas can begin
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        speeds = [self.traits.median_velocity, self.traits.velocity_spread]
+        return self.digests | ({ORIGIN: speeds} if self.traits.earlier_state else {})
 
     def in_memory(self) -> Tables:
         return {**self.tables, **{name: HeldTable(column) for name, column in self.columns.items()}}
@@ -65,13 +72,15 @@ def refuse_input_as_output(source: object, settings: Settings, output: Path) -> 
             raise InputError(f"the output {output} is {role}, which would be lost; choose another output")
 
 
-def read_input_files(settings: Settings) -> tuple[Settings, InputFiles]:
+def read_input_files(settings: Settings, earlier: Result | None = None) -> tuple[Settings, InputFiles]:
     """Also fills in model.n, and whatever a table replaces."""
     files = InputFiles()
     if settings.oscillators or settings.network:
         settings = _take_nodes(settings, files)
     settings = _take_frequencies(settings, files)
-    if settings.initial.file:
+    if earlier and _has_same_origin(settings, earlier):
+        _take_origin(settings, earlier, files)
+    elif settings.initial.file:
         path = Path(settings.initial.file)
         (_take_result if path.is_file() and h5py.is_hdf5(path) else _take_columns)(settings, path, files)
     elif given := settings.initial.theta:
@@ -165,6 +174,30 @@ def _take_result(settings: Settings, path: Path, files: InputFiles) -> None:
     if "velocity" in names and result.settings.model.units != settings.model.units:
         warn(f"initial.file {path} is in {result.settings.model.units} units; its velocities are taken unconverted")
     files.tables["earlier_omega"] = Table(path, "final/omega", rows == 1)
+
+
+def _has_same_origin(settings: Settings, earlier: Result) -> bool:
+    """Whether a run that is being continued began from the result that initial.file still names."""
+    name, before = settings.initial.file, earlier.settings.initial.file
+    if not name or not before or os.path.realpath(name) != os.path.realpath(before):
+        return False
+    return ORIGIN in earlier.attributes or (os.path.isfile(name) and h5py.is_hdf5(name))
+
+
+def _take_origin(settings: Settings, earlier: Result, files: InputFiles) -> None:
+    """That result may have been lengthened or removed since. Only replicas that have yet to begin need it."""
+    path, digest = Path(settings.initial.file or ""), earlier.attributes.get("initial_sha256", "")
+    try:
+        _take_result(settings, path, files)
+        if files.digests["initial_sha256"] != digest:
+            raise InputError(f"the values from initial.file have changed since it began from {path}")
+    except InputError as error:
+        files.lost_start = InputError(
+            f"cannot resume {earlier.path}: {error}. Restore it, or start again with --overwrite or another output"
+        )
+        files.digests["initial_sha256"] = files.traits.earlier_state = digest
+        speeds = earlier.attributes.get(ORIGIN, (0, 0))
+        files.traits.median_velocity, files.traits.velocity_spread = map(float, speeds)
 
 
 def _note_velocities(velocities: NDArray[np.float64], traits: FileTraits) -> None:

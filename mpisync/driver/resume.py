@@ -1,23 +1,19 @@
-"""Continuing an earlier result: what may change, where to start, and how its length is changed."""
+"""Continuing an earlier result: what may change, where to start, and whether it is to be resized."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-import h5py
 import numpy as np
 
 from mpisync.driver.files import DIGESTS
-from mpisync.driver.output import Output
 from mpisync.driver.plan import Plan, changed_keys
 from mpisync.errors import InputError, RunError, warn
 from mpisync.machine.parallel import Team
-from mpisync.model.schedule import make_schedule
 from mpisync.model.settings import Settings, dotted, with_values
 from mpisync.storage import checkpoint
-from mpisync.storage.checkpoint import Batch, Saved
+from mpisync.storage.checkpoint import Batch
 from mpisync.storage.result import Result, reading
-from mpisync.storage.slabs import copy_block, span
+from mpisync.storage.slabs import span
 
 REMEDY = "Restore it, or start again with --overwrite or another output"
 
@@ -35,6 +31,8 @@ def check_same_run(plan: Plan, digests: Mapping[str, str], earlier: Result) -> N
         if digests.get(name) != earlier.attributes.get(name):
             raise InputError(f"cannot resume {earlier.path}: the values from {key} have changed. {REMEDY}")
     changes = changed_keys(earlier.settings, plan.settings)
+    if plan.settings.run.replicas > earlier.settings.run.replicas:
+        del changes["run.replicas"]
     before, now = earlier.settings.run.time, plan.settings.run.time
     if now != before and (plan.settings.rare or (earlier.complete and (now or 0) < (before or 0))):
         changes["run.time"] = (before, now)
@@ -45,10 +43,21 @@ def check_same_run(plan: Plan, digests: Mapping[str, str], earlier: Result) -> N
     for key, (old, new) in changes.items():
         was, has = ("absent" if value is None else repr(value) for value in (old, new))
         raise InputError(f"cannot resume {earlier.path}: {key} was {was} and is now {has}. {REMEDY}")
+    if before and now is not None and now < before:
+        warn(f"{earlier.path} was begun with run.time = {before:g}, and is now cut to {now:g}; set it back to go on")
 
 
 def has_new_length(plan: Plan, earlier: Result) -> bool:
     return plan.settings.run.time != earlier.settings.run.time
+
+
+def is_resized(plan: Plan, earlier: Result) -> bool:
+    return has_new_length(plan, earlier) or plan.settings.run.replicas != earlier.settings.run.replicas
+
+
+def added_replicas(plan: Plan, before: Settings) -> list[Batch]:
+    added = range(before.run.replicas, plan.settings.run.replicas)
+    return [Batch(point.index, added) for point in plan.points if added]
 
 
 def from_the_beginning(plan: Plan) -> list[Batch]:
@@ -62,7 +71,7 @@ def unfinished_batches(team: Team, plan: Plan, path: Path, folder: Path) -> list
         if checkpoint.is_intact(team, candidate) and team.from_leader(lambda: _belongs(candidate, plan, path)):  # noqa: B023
             batches: list[Batch] = []
             if team.leads:
-                batches = checkpoint.load(candidate)[1]
+                batches = _left_to_do(plan, *checkpoint.load(candidate))
                 for damaged in candidates[: candidates.index(candidate)]:
                     warn(f"{damaged} is damaged, or not from this result; continuing from the checkpoint before it")
                     damaged.unlink()
@@ -79,77 +88,40 @@ def unfinished_batches(team: Team, plan: Plan, path: Path, folder: Path) -> list
     return from_the_beginning(plan)
 
 
+def _left_to_do(plan: Plan, settings: Settings, batches: list[Batch]) -> list[Batch]:
+    """A checkpoint may be for another number of replicas, if a run that was adding some was killed."""
+    most = plan.settings.run.replicas
+    kept = (batch._replace(replicas=range(batch.replicas.start, min(batch.replicas.stop, most))) for batch in batches)
+    return [batch for batch in kept if batch.replicas] + added_replicas(plan, settings)
+
+
 def _belongs(candidate: Path, plan: Plan, path: Path) -> bool:
     """Whether the result holds all that the checkpoint takes as written. An older copy of it would not."""
     settings, batches = checkpoint.load(candidate)
-    if changed_keys(settings, plan.settings):
+    if changed_keys(settings, plan.settings).keys() - {"run.replicas"}:
         return False
+    batches = _left_to_do(plan, settings, batches)
     with reading(path) as file:
-        for index, replicas in _finished(plan, batches):
-            if not file[plan.points[index].prefix + "finished"][span(replicas)].all():
+        for index, replicas in finished(plan, batches):
+            if file[plan.points[index].prefix + "finished"][span(replicas)].sum() < len(replicas):
                 return False
         for batch in batches:
             point = plan.points[batch.point]
             if batch.saved and batch.saved.step and point.settings.run.stop_above is None:
                 r, frame = file[point.prefix + "r"], point.schedule.frame_at(batch.saved.step) - 1
-                if frame >= len(r) or np.isnan(r[frame, span(batch.replicas)]).any():
+                if (
+                    frame >= len(r)
+                    or batch.replicas.stop > r.shape[1]
+                    or np.isnan(r[frame, span(batch.replicas)]).any()
+                ):
                     return False
     return True
 
 
-def _finished(plan: Plan, unfinished: list[Batch]) -> Iterator[tuple[int, range]]:
+def finished(plan: Plan, unfinished: list[Batch]) -> Iterator[tuple[int, range]]:
     reached = [0] * len(plan.points)
     ends = [Batch(point.index, range(point.replicas, point.replicas)) for point in plan.points]
     for batch in sorted(unfinished + ends, key=lambda batch: batch.replicas.start):
         if replicas := range(reached[batch.point], batch.replicas.start):
             yield batch.point, replicas
         reached[batch.point] = batch.replicas.stop
-
-
-def change_length(
-    team: Team, plan: Plan, output: Output, unfinished: list[Batch], earlier: Result | None
-) -> list[Batch]:
-    """Move finished replicas into a checkpoint, and only then replace the result by a copy of the new length.
-
-    Killed in between, the run still has its old result, and this is done again. `earlier` is on the leader.
-    """
-    batches = list(unfinished)
-    if earlier:
-        for index, replicas in _finished(plan, unfinished):
-            steps = make_schedule(earlier.points[index].settings).steps
-            saved = Saved(earlier.path, plan.points[index].prefix + "restart/", 0, steps)
-            batches.append(Batch(index, replicas, saved))
-    team.from_leader(lambda: _check_not_past_the_end(plan, batches, output.path))
-    batches = output.checkpoint([], batches, iter(()))
-
-    def replace_result() -> None:
-        assert earlier is not None
-        kept = ("command", "ranks", "mpi", *DIGESTS)
-        provenance: dict[str, Any] = {key: value for key, value in earlier.attributes.items() if key in kept}
-        output.create(provenance, lambda file: _copy_history(plan, earlier, file))
-        for older in checkpoint.newest_first(output.folder)[1:]:
-            older.unlink()
-
-    team.from_leader(replace_result)
-    return batches
-
-
-def _check_not_past_the_end(plan: Plan, batches: list[Batch], path: Path) -> None:
-    for batch in batches:
-        schedule = plan.points[batch.point].schedule
-        if batch.saved and batch.saved.step > schedule.steps:
-            reached = batch.saved.step * schedule.dt
-            raise InputError(f"cannot resume {path}: it has reached t = {reached:g}, so run.time must be at least that")
-
-
-def _copy_history(plan: Plan, earlier: Result, file: h5py.File) -> None:
-    with reading(earlier.path) as old:
-        for point, before in zip(plan.points, earlier.points, strict=True):
-            schedule = make_schedule(before.settings)
-            # The record at the old end is taken again if it is due; otherwise its frame belongs to a later time.
-            rows = dict.fromkeys(point.schedule.contents.recorded, min(schedule.frames, point.schedule.frames) - 1)
-            if schedule.snapshots:
-                snapshots = min(schedule.snapshots, point.schedule.snapshots)
-                rows |= {f"snapshots/{name}": snapshots for name in [*point.schedule.contents.states, "written"]}
-            for name, count in rows.items():
-                copy_block(old[point.prefix + name], range(count), file[point.prefix + name])

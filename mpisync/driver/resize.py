@@ -1,0 +1,75 @@
+"""Giving an earlier result another length, or more replicas."""
+
+from pathlib import Path
+
+import h5py
+
+from mpisync.driver.files import DIGESTS, ORIGIN
+from mpisync.driver.output import Output
+from mpisync.driver.plan import Plan
+from mpisync.driver.resume import finished, has_new_length
+from mpisync.errors import InputError
+from mpisync.machine.parallel import Team
+from mpisync.model.schedule import make_schedule
+from mpisync.simulation.point import PointPlan
+from mpisync.storage import checkpoint
+from mpisync.storage.checkpoint import Batch, Saved
+from mpisync.storage.layout import final_names, has_restart
+from mpisync.storage.result import Result, reading
+from mpisync.storage.slabs import copy_block
+
+KEPT_ATTRIBUTES = ("command", "ranks", "mpi", ORIGIN, *DIGESTS)
+
+
+def resize(team: Team, plan: Plan, output: Output, unfinished: list[Batch], earlier: Result | None) -> list[Batch]:
+    """Put all that is left to do in a checkpoint, and only then replace the result by a copy of the new size.
+
+    Killed in between, the run still has its old result, and this is done again. `earlier` is on the leader.
+    """
+    batches = list(unfinished)
+    if earlier and has_new_length(plan, earlier):
+        for index, replicas in finished(plan, unfinished):
+            steps = make_schedule(earlier.points[index].settings).steps
+            saved = Saved(earlier.path, plan.points[index].prefix + "restart/", 0, steps)
+            batches.append(Batch(index, replicas, saved))
+    team.from_leader(lambda: _check_not_past_the_end(plan, batches, output.path))
+    batches = output.checkpoint([], batches, iter(()))
+
+    def replace_result() -> None:
+        assert earlier is not None
+        provenance = {key: value for key, value in earlier.attributes.items() if key in KEPT_ATTRIBUTES}
+        output.create(provenance, lambda file: _copy_history(plan, earlier, file))
+        for older in checkpoint.newest_first(output.folder)[1:]:
+            older.unlink()
+
+    team.from_leader(replace_result)
+    return batches
+
+
+def _check_not_past_the_end(plan: Plan, batches: list[Batch], path: Path) -> None:
+    for batch in batches:
+        schedule = plan.points[batch.point].schedule
+        if batch.saved and batch.saved.step > schedule.steps:
+            reached = batch.saved.step * schedule.dt
+            raise InputError(f"cannot resume {path}: it has reached t = {reached:g}, so run.time must be at least that")
+
+
+def _copy_history(plan: Plan, earlier: Result, file: h5py.File) -> None:
+    same_length = not has_new_length(plan, earlier)
+    with reading(earlier.path) as old:
+        for point in plan.points:
+            contents, source, target = point.schedule.contents, old[point.prefix], file[point.prefix]
+            snapshots = [f"snapshots/{name}" for name in (*contents.states, "written") if point.schedule.snapshots]
+            for name in (*contents.recorded, *snapshots, *(_outcomes(point) if same_length else ())):
+                rows = min(len(source[name]), len(target[name]))
+                # The record at the old end is taken again if it is due; otherwise its frame belongs to a later time.
+                rows -= name in contents.recorded and not same_length
+                copy_block(source[name], range(rows), target[name])
+
+
+def _outcomes(point: PointPlan) -> list[str]:
+    """The datasets that depend on where the run ends."""
+    settings = point.settings
+    names = ["finished", *(f"final/{name}" for name in final_names(settings, point.schedule))]
+    names += [f"restart/{name}" for name in ("step", *point.schedule.contents.carried) if has_restart(settings)]
+    return names + ["sweep/r"] * bool(settings.sweep) + ["passage_time"] * (settings.run.stop_above is not None)
