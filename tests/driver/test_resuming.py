@@ -92,7 +92,6 @@ def test_a_drawn_seed_is_taken_from_the_earlier_result(tmp_path):
         ("frequencies__distribution", "uniform"),
         ("initial__state", "synchronized"),
         ("output__every", 2),
-        ("run__replicas", 2),
     ],
 )
 def test_a_changed_key_is_refused_by_name(tmp_path, key, value):

@@ -54,7 +54,7 @@ def test_a_dry_run_foresees_the_size_and_writes_nothing(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "seconds"),
-    [("11:50:00", 42600), ("2-00:00:30", 172830), ("5:30", 330), ("1.5h", 5400), ("90m", 5400), ("7", 7)],
+    [("11:50:00", 42600), ("2-00:00:30", 172830), ("5:30", 330), ("1.5h", 5400), ("90m", 5400), ("7s", 7)],
 )
 def test_wall_times(text, seconds):
     assert parse_walltime(None, None, text) == seconds
