@@ -13,6 +13,7 @@ from mpisync.driver.sharing import batch_size
 from mpisync.errors import RunInterrupted
 from mpisync.machine.parallel import Team
 from mpisync.machine.signals import caught_signal
+from mpisync.simulation.point import PointPlan
 from mpisync.simulation.trajectory import Outbox
 from mpisync.storage import checkpoint, layout
 from mpisync.storage.checkpoint import Batch
@@ -28,7 +29,12 @@ def work_folder(path: Path) -> Path:
 
 
 def result_bytes(plan: Plan) -> int:
-    return sum(layout.point_bytes(point.settings, point.schedule) for point in plan.points)
+    texts = 2 * len(plan.points[0].settings.to_toml()) * len(plan.points) + 32 * len(plan.points)
+    return texts + sum(layout.point_bytes(point.settings, point.schedule, _together(point)) for point in plan.points)
+
+
+def _together(point: PointPlan) -> int:
+    return max(batch_size(0, point, ranks=1), 16)
 
 
 class Output:
@@ -42,7 +48,7 @@ class Output:
 
     def create(self, provenance: Mapping[str, Any], before_publishing: Callable[[h5py.File], None]) -> None:
         """Put an empty result of full size in place, in one step."""
-        plan, draft, work = self._plan, new_draft(self.folder, "result"), self._plan.work
+        plan, draft = self._plan, new_draft(self.folder, "result")
         with explained_write_errors(self.path), drafting(draft):
             with creating(draft, result_bytes(plan) + (self._nodes.bytes if self._nodes else 0)) as file:
                 layout.write_header(file, plan.settings, "simulation", provenance)
@@ -51,8 +57,9 @@ class Output:
                 for point in plan.points:
                     if point.index and (signal := caught_signal()):  # laying out a large scan takes minutes
                         raise RunInterrupted(f"stopped on {signal}, before the first step; continue with --resume")
-                    together = max(batch_size(work, point, ranks=1), 16)
-                    layout.create_point(file.require_group(point.prefix), point.settings, point.schedule, together)
+                    layout.create_point(
+                        file.require_group(point.prefix), point.settings, point.schedule, _together(point)
+                    )
                 if self._nodes:
                     self._nodes.write(file, [point.prefix for point in plan.points])
             with open_hdf5(draft, "r+") as file:

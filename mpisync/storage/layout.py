@@ -100,9 +100,7 @@ def create_point(group: h5py.Group, settings: Settings, schedule: Schedule, chun
     time.make_scale("time")
     replica = _coordinate(group, "replica", np.arange(replicas))
 
-    # Replicas that run together share chunks, so that logging them does not touch the whole dataset.
-    width = _even_part(replicas, chunk_replicas)
-    chunks = (_even_part(schedule.frames, max(1, 2**14 // width)), width) if width < replicas else None
+    chunks = _chunks(schedule.frames, replicas, chunk_replicas)
     contents = schedule.contents
     for name in contents.series:
         allocate(group, name, (time, replica), "f8", np.nan, chunks).attrs["long_name"] = description(name)
@@ -137,7 +135,7 @@ def state_dtype(settings: Settings) -> np.dtype[Any]:
     return np.dtype("f4" if settings.integrator.precision == "single" else "f8")
 
 
-def point_bytes(settings: Settings, schedule: Schedule) -> int:
+def point_bytes(settings: Settings, schedule: Schedule, chunk_replicas: int) -> int:
     """What `create_point` will take on disk, a little over."""
     if settings.rare:
         return rates.BYTES
@@ -145,10 +143,15 @@ def point_bytes(settings: Settings, schedule: Schedule) -> int:
     per_rotor = 8 * (len(contents.states) * schedule.snapshots + len(final_names(settings, schedule)))
     per_rotor += has_restart(settings) * len(contents.carried) * state_dtype(settings).itemsize
     per_frame = 8 * (len(contents.series) + contents.probes * len(contents.states))
-    per_replica = per_rotor * (settings.model.n or 0) + per_frame * schedule.frames
-    per_replica += 8 * len(schedule.models) + schedule.snapshots + 32
-    structure = 2**16 + 2**12 * max(len(contents.recorded) - 6, 0) + 8 * contents.probes
-    return settings.run.replicas * per_replica + 8 * (schedule.frames + schedule.snapshots) + structure
+    replicas, chunks = settings.run.replicas, _chunks(schedule.frames, settings.run.replicas, chunk_replicas)
+    cells = schedule.frames * replicas
+    if chunks:  # those at the edges are stored whole, and each has an entry in a half-empty tree
+        cells = -(-schedule.frames // chunks[0]) * -(-replicas // chunks[1]) * (chunks[0] * chunks[1] + 16)
+    per_replica = per_rotor * (settings.model.n or 0) + 8 * len(schedule.models) + schedule.snapshots + 32
+    coordinates = 8 * (schedule.frames + schedule.snapshots + contents.probes + 5 * len(schedule.models))
+    datasets = len(contents.recorded) * (1 + bool(chunks)) + len(contents.carried) + 2 * len(contents.states)
+    structure = 2**15 + 2**12 * datasets
+    return replicas * per_replica + per_frame * cells + coordinates + structure
 
 
 def allocate(
@@ -218,6 +221,12 @@ def _coordinate(group: h5py.Group, name: str, values: ArrayLike) -> h5py.Dataset
     dataset = group.create_dataset(name, data=values)
     dataset.make_scale(name)
     return dataset
+
+
+def _chunks(frames: int, replicas: int, together: int) -> tuple[int, int] | None:
+    """Replicas that run together share chunks, so that logging them does not touch the whole dataset."""
+    width = _even_part(replicas, together)
+    return (_even_part(frames, max(1, 2**14 // width)), width) if width < replicas else None
 
 
 def _even_part(total: int, most: int) -> int:

@@ -111,7 +111,7 @@ def test_a_dry_run_never_foresees_less_than_the_file(tmp_path, changes):
 def test_help_and_reports_are_readable_in_any_locale(tmp_path):
     latin = {"PYTHONIOENCODING": "ISO-8859-1", "LC_ALL": "C", "PYTHONUTF8": "0"}
     assert "N = inf" in cli("--help", env=latin, encoding="latin-1").stdout
-    output = mpisync.run(settings(scan={"sigma": [0.1, 0.2]}), tmp_path / "o.h5").path
+    output = mpisync.run(settings(run__time=100, scan={"sigma": [0.1, 0.2]}), tmp_path / "o.h5").path
     assert "sigma" in cli("analyze", "summary", output, env=latin, encoding="latin-1").stdout
 
 

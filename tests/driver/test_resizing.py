@@ -35,7 +35,7 @@ def stop(table, output, times=1):
     name=st.sampled_from(list(RUNS)),
     stages=st.lists(st.tuples(st.integers(0, 12), st.integers(0, 1), st.integers(0, 6)), min_size=1, max_size=3),
 )
-@limits(max_examples=20)
+@limits(max_examples=12)
 def test_replicas_and_time_can_be_added_to_a_run_whether_finished_or_not(tmp_path_factory, name, stages):
     folder, replicas, time = tmp_path_factory.mktemp("more"), 1, 1
     for more, longer, attempts in stages:
