@@ -3,60 +3,113 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import optimize
 
 from mpisync import theory
-from mpisync.analysis.estimators.common import Array
+from mpisync.analysis.estimators.common import Array, Estimate
+from mpisync.analysis.estimators.loops import critical_level
 from mpisync.analysis.runs import Run
 from mpisync.errors import InputError
 from mpisync.model.equation import Model
+from mpisync.model.settings import values_taken
 from mpisync.theory import TheoryError
 
-MOST_FREQUENCIES = 10**7  # from a file; the theory holds them all at once
+MOST_FREQUENCIES = 10**7  # from a list; the theory holds them all at once
+Locking = Literal["can_lock", "must_lock"]
 
 
 class Expected:
-    """The theory for one run. `complain` is told why a prediction is missing."""
+    """The theory for one run. `complain` is told why a prediction is missing, or in doubt."""
 
     def __init__(self, run: Run, complain: Callable[[str], None], enabled: bool = True) -> None:
         self._run, self._complain, self._enabled = run, complain, enabled
+        self._states: dict[tuple[Model, Locking], float] = {}
 
     def distribution(self) -> Any:
-        """The frequencies as the theory takes them, or None."""
+        """The frequencies as the theory takes them, or None. A list is smoothed into a density."""
         return self._ask(lambda: self._distribution, None)
 
     def root(self, model: Model) -> complex:
         """The incoherent state's leading eigenvalue."""
-        return self._ask(lambda: theory.leading_root(*self._arguments(model)) / model.time_unit, complex(math.nan))
+        return self._ask(lambda: self._root(model, self._distribution), complex(math.nan))
 
-    def synchronized_r(self, model: Model) -> float:
+    def growth_rate(self, model: Model) -> Estimate:
+        return self._with_uncertainty(lambda g: self._root(model, g).real)
+
+    def synchronized_r(self, model: Model, locking: Locking = "can_lock") -> float:
         """On the upper branch; 0 if there is none."""
-        return self._ask(lambda: self._upper_r(model))
+        if (model, locking) not in self._states:
+            self._states[model, locking] = self._ask(lambda: self._upper_r(model, self._distribution, locking))
+        return self._states[model, locking]
 
     def incoherent_is_stable(self, model: Model) -> bool:
-        return self._ask(lambda: not (model.coupling and theory.unstable_root_count(*self._arguments(model))), False)
+        def is_stable() -> bool:
+            return not (model.coupling and theory.unstable_root_count(*_reduced(model), self._distribution))
+
+        return self._ask(is_stable, False)
+
+    def state_near(self, model: Model, r: float, uncertain: bool = False) -> Estimate:
+        """r of the stable stationary state that a run with this mean r is in: 0 if incoherent, and NaN if in none."""
+        level = critical_level(self._run.n)
+        is_noise = r < max(1.5 * level, 1e-3) and self.incoherent_is_stable(model)
+        if is_noise and r < max(min(3 / math.sqrt(self._run.n), 0.15), 1e-3):  # spares the slow part of the theory
+            return Estimate(0.0)
+        # Heavy rotors without noise keep locking or running as they did, so there are states all the way between two.
+        remembers = bool(model.mass and model.sigma and not model.temperature)
+        lockings: tuple[Locking, ...] = ("can_lock", "must_lock") if remembers else ("can_lock",)
+        states = {locking: self.synchronized_r(model, locking) for locking in lockings}
+        noise = self._run.n**-0.5  # it moves r most near a threshold, where r is small
+        reach = max(0.01, 2 * noise) if remembers else max(0.03, min(level, 3 * noise / max(r, level, 1e-9)))
+        near = [locking for locking, upper in states.items() if upper > 0 and abs(r - upper) < min(reach, r)]
+        if near:
+            locking = min(near, key=lambda each: abs(r - states[each]))
+            if uncertain and isinstance(self._distribution, theory.Smoothed):
+                return Estimate(
+                    states[locking], self._with_uncertainty(lambda g: self._upper_r(model, g, locking)).error
+                )
+            return Estimate(states[locking])
+        return Estimate(0.0) if is_noise and not any(map(math.isnan, states.values())) else Estimate()
+
+    def stable_states(self, model: Model) -> list[float] | None:
+        """r of each, if they are known."""
+        upper = [self.synchronized_r(model)]
+        if model.mass and model.sigma and not model.temperature:
+            upper.insert(0, self.synchronized_r(model, "must_lock"))
+        if any(map(math.isnan, upper)):
+            return None
+        return [0.0] * self.incoherent_is_stable(model) + [r for r in upper if r > 0]
 
     def threshold(self, name: str) -> float:
         """The value of σ, or of the swept parameter, at which σ equals "sigma_inc" or "sigma_coh"."""
-        sweep = self._run.settings.sweep
-        if sweep is not None and sweep.parameter != "sigma":
-            return self._ask(lambda: self._crossing(getattr(theory, name), *sorted([sweep.start, sweep.stop])))
-        model = self._run.model()
-        return self._ask(lambda: self._critical_sigma(getattr(theory, name), model) * self._run.sigma_unit)
+        return self._ask(lambda: self._threshold(name, self._distribution))
 
-    def branch(self) -> tuple[Array, Array, Any] | None:
-        """σ, r and stability along the whole synchronized branch, at the run's other parameters."""
+    def uncertain_threshold(self, name: str) -> Estimate:
+        return self._with_uncertainty(lambda g: self._threshold(name, g))
 
-        def compute() -> tuple[Array, Array, Any]:
-            inertia, temperature, _, distribution = self._arguments(model)
-            branch = theory.synchronized_branch(inertia, temperature, distribution)
-            return branch.sigma * self._run.sigma_unit, branch.r, branch.stable
+    def unstable_windows(self) -> list[tuple[float, float]] | None:
+        """The ranges of σ in which the incoherent state is unstable, at the run's other parameters."""
 
-        model = self._run.model()
+        def compute() -> list[tuple[float, float]]:
+            windows = theory.unstable_windows(*_reduced(self._run.model())[:2], self._distribution)
+            return [(low * self._run.sigma_unit, high * self._run.sigma_unit) for low, high in windows]
+
         return self._ask(compute, None)
+
+    def branches(self) -> list[tuple[Array, Array, Any]]:
+        """σ, r and stability along the whole synchronized branch, or both at T = 0, at the run's other parameters."""
+
+        def compute() -> list[tuple[Array, Array, Any]]:
+            inertia, temperature, _ = _reduced(self._run.model())
+            if temperature:
+                found = [theory.synchronized_branch(inertia, temperature, self._distribution)]
+            else:
+                found = list(theory.noiseless_branches(inertia, self._distribution))[: 2 if inertia else 1]
+            return [(branch.sigma * self._run.sigma_unit, branch.r, branch.stable) for branch in found]
+
+        return self._ask(compute, [])
 
     def incoherent_means(self, model: Model) -> dict[str, float]:
         """Of each observable, when every rotor drifts freely at the speed σω."""
@@ -75,58 +128,109 @@ class Expected:
         if not self._enabled:
             return otherwise
         try:
+            self._check_model()
             return question()
         except TheoryError as error:
             self._complain(f"no theory value: {error}")
             return otherwise
 
-    def _arguments(self, model: Model) -> tuple[float, float, float, Any]:
-        if model.friction == 0 or model.coupling == 0:
-            raise TheoryError("the theory needs friction and coupling above 0")
-        return model.reduced_inertia, model.reduced_temperature, model.reduced_sigma, self._distribution
+    def _check_model(self) -> None:
+        settings = self._run.settings
+        if min(values_taken(settings, "coupling"), default=1) < 0:
+            raise TheoryError("the theory is for attractive coupling")
+        if not settings.is_classic:
+            evolves = not (settings.lattice or settings.network or settings.oscillators or self._run.is_theory)
+            hint = "; `mpisync theory evolve` gives this model at N = ∞" if evolves else ""
+            raise TheoryError(
+                f"the stationary theory is for the default torque and like rotors in one mean field{hint}"
+            )
 
-    def _upper_r(self, model: Model) -> float:
+    def _with_uncertainty(self, function: Callable[[Any], float]) -> Estimate:
+        """The error is how much the answer varies between samples of as many frequencies; 0 for a named density."""
+        return self._ask(lambda: Estimate(*theory.with_uncertainty(function, self._distribution)), Estimate())
+
+    def _root(self, model: Model, g: Any) -> complex:
+        return complex(theory.leading_root(*_reduced(model), g)) / model.time_unit
+
+    def _upper_r(self, model: Model, g: Any, locking: Locking) -> float:
         if model.coupling == 0:
             return 0.0
-        arguments = self._arguments(model)
-        return float(theory.stationary_r(*arguments) if model.sigma else theory.bmf_r(model.reduced_temperature))
+        inertia, temperature, sigma = _reduced(model)
+        if temperature or not (inertia and sigma):
+            return float(theory.stationary_r(inertia, temperature, sigma, g))
+        return _noiseless_r(getattr(theory.noiseless_branches(inertia, g), locking), sigma)
 
-    def _critical_sigma(self, function: Callable[..., float], model: Model) -> float:
-        inertia, temperature, _, distribution = self._arguments(model)
-        return function(inertia, temperature, distribution)
+    def _threshold(self, name: str, g: Any) -> float:
+        def critical_sigma(model: Model) -> float:
+            inertia, temperature, _ = _reduced(model)
+            if name == "sigma_coh" and inertia and not temperature:
+                return float(theory.noiseless_branches(inertia, g).can_lock.sigma_coh)
+            return float(getattr(theory, name)(inertia, temperature, g))
 
-    def _crossing(self, function: Callable[..., float], low: float, high: float) -> float:
+        sweep = self._run.settings.sweep
+        if sweep is None or sweep.parameter == "sigma":
+            return critical_sigma(self._run.model()) * self._run.sigma_unit
+        return self._crossing(name, critical_sigma, *sorted([sweep.start, sweep.stop]))
+
+    def _crossing(self, name: str, critical_sigma: Callable[[Model], float], low: float, high: float) -> float:
         def margin(value: float) -> float:
             model = self._run.model(value)
             if model.coupling == 0:
                 return -1.0
             if model.torque == 0:
                 return 0.5 - model.reduced_temperature
-            return min(self._critical_sigma(function, model) - model.reduced_sigma, 1.0)
+            return min(critical_sigma(model) - model.reduced_sigma, 1.0)
 
         # Walk in from the incoherent end: the other one may be too cold or too heavy for the theory.
         ends = (low, high) if self._run.model(low).coupling < self._run.model(high).coupling else (high, low)
         values = np.linspace(*ends, 9).tolist()
         first = next((index for index, value in enumerate(values) if margin(value) > 0), 0)
         if first == 0:
-            raise TheoryError(f"{function.__name__} is not crossed within the sweep")
+            raise TheoryError(f"{name} is not crossed within the sweep")
         return float(optimize.brentq(margin, values[first - 1], values[first], xtol=1e-5 * (high - low)))
 
     def _frequency_moments(self) -> tuple[float, float]:
-        if isinstance(omega := self._distribution, np.ndarray):
-            return float(omega.mean()), float(np.mean(omega**2))
-        if omega == "lorentzian":
+        frequencies = self._run.settings.frequencies
+        if frequencies.distribution is None:
+            return float(self._listed.mean()), float(np.mean(self._listed**2))
+        if frequencies.distribution == "lorentzian":
             raise TheoryError("Lorentzian frequencies have no mean and no variance")
-        return 0.0, 1 + (self._run.settings.frequencies.width or 0.0) ** 2
+        return 0.0, 1 + (frequencies.width or 0.0) ** 2
 
     @cached_property
     def _distribution(self) -> Any:
         frequencies = self._run.settings.frequencies
-        if frequencies.file is None:
+        if frequencies.distribution is not None:
             return theory.Bimodal(frequencies.width) if frequencies.width else frequencies.distribution
+        density = theory.smooth(self._listed)
+        self._complain(
+            f"the theory is for the {len(self._listed)} listed frequencies smoothed into a density, at a bandwidth of "
+            f"{density.bandwidth:.2g}; its ± is how much it varies between samples of that size"
+        )
+        return density
+
+    @cached_property
+    def _listed(self) -> Array:
         if self._run.is_theory or self._run.n > MOST_FREQUENCIES:
-            raise TheoryError(f"frequencies from a file are used only for a simulation of n ≤ {MOST_FREQUENCIES:.0e}")
+            raise TheoryError(f"listed frequencies are used only for a simulation of n ≤ {MOST_FREQUENCIES:.0e}")
+        if "final/omega" not in self._run.point:
+            raise TheoryError("with output.final = false the result does not hold the listed frequencies")
         try:
             return self._run.point.read("final/omega", 0)
         except InputError:
-            raise TheoryError("frequencies from a file are in the result only once a replica has finished") from None
+            raise TheoryError("listed frequencies are in the result only once a replica has finished") from None
+
+
+def _reduced(model: Model) -> tuple[float, float, float]:
+    if model.friction == 0 or model.coupling <= 0:
+        raise TheoryError("the theory needs friction and coupling above 0")
+    return model.reduced_inertia, model.reduced_temperature, model.reduced_sigma
+
+
+def _noiseless_r(branch: theory.Branch, sigma: float) -> float:
+    """The largest r at which the branch crosses σ, or 0."""
+    beyond = np.flatnonzero(branch.sigma >= sigma)
+    if not len(beyond):
+        return 0.0
+    pair = slice(beyond[-1], beyond[-1] + 2)
+    return float(np.interp(sigma, branch.sigma[pair][::-1], branch.r[pair][::-1]))

@@ -77,9 +77,16 @@ class Draft:
         self._subjects: dict[str, dict[str, None]] = {}  # of each message, in order
 
     def add(self, table: str, parameters: Row, partial: bool, **columns: Any) -> None:
-        row = parameters | {"partial": partial}
+        row: Row = {"partial": partial}
         for name, value in columns.items():
-            row |= {name: value.value, f"{name}_error": value.error} if isinstance(value, Estimate) else {name: value}
+            if not isinstance(value, Estimate):
+                row[name] = value
+            elif name.endswith("_theory") and not value.error > 0:  # only the theory for a sample is uncertain
+                row[name] = value.value
+            else:
+                row |= {name: value.value, f"{name}_error": value.error}
+        # A user's parameter may have the name of a column.
+        row = {f"parameters.{name}" if name in row else name: value for name, value in parameters.items()} | row
         self.tables[table].append({name: _plain(value) for name, value in row.items()})
 
     def note(self, subject: Run | str, message: str) -> None:
@@ -101,17 +108,32 @@ class Draft:
             raise TooLittleData(_listed(notes, "\n") + "".join(f"\n{note}" for note in self._partial[:1]))
         for note in self._partial + notes:
             warn(note)
-        return Report(self.analysis, bool(self._partial), self._partial + notes, self.tables)
+        tables = {name: _with_the_same_columns(rows) for name, rows in self.tables.items()}
+        return Report(self.analysis, bool(self._partial), self._partial + notes, tables)
+
+
+def _with_the_same_columns(rows: list[Row]) -> list[Row]:
+    """A column that only some rows have keeps its place after its neighbour."""
+    columns: list[str] = []
+    for names in dict.fromkeys(tuple(row) for row in rows):
+        for before, name in zip((None, *names), names, strict=False):
+            if name not in columns:
+                columns.insert(0 if before is None else columns.index(before) + 1, name)
+    return [{name: row.get(name) for name in columns} for row in rows]
 
 
 def partial_notes(runs: Sequence[Run]) -> list[str]:
-    files = dict.fromkeys(printable(str(run.point.path)) for run in runs if run.partial)
+    files = dict.fromkeys(_files_of(run) for run in runs if run.partial)
     return [f"{file} is partial: its run is still going or was cut short" for file in files]
 
 
 def name_of(run: Run) -> str:
     scanned = describe(run.point.parameters, run.point.parameters)
-    return printable(str(run.point.path)) + (f" ({scanned})" if scanned else "")
+    return _files_of(run) + (f" ({scanned})" if scanned else "")
+
+
+def _files_of(run: Run) -> str:
+    return printable(str(run.point.path)) + (f" pooled with {len(run.pooled)} more" if run.pooled else "")
 
 
 def check_option(name: str, value: float | None, low: float, high: float = math.inf) -> None:

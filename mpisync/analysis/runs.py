@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.analysis.estimators.common import Array, Piece, TooLittleData
-from mpisync.errors import InputError
+from mpisync.errors import InputError, warn
 from mpisync.model.equation import Model
-from mpisync.model.settings import Settings, with_values
-from mpisync.storage.result import Point, Result, open_result
+from mpisync.model.settings import Settings, dotted, varied_key, with_values
+from mpisync.storage.result import Point, Result, open_result, reading
 
-Source = Result | Point | str | os.PathLike[str]
-Sources = Source | Iterable[Source]
 Row = dict[str, Any]
 
 PIECE = 2**20  # numbers read at a time
@@ -26,16 +24,20 @@ PIECE = 2**20  # numbers read at a time
 PARAMETERS = (
     "file", "n", "inertia", "temperature", "sigma", "coupling", "friction", "frequencies", "frequency_seed", "dt"
 )  # fmt: skip
+HARMONICS = tuple(f"r{order}" for order in range(2, 10))
+# The keys in which results may differ and still be pooled.
+FREE = ("seed", "run.replicas", "output.checkpoint_seconds", "output.final", "output.snapshot_every")
 SYMBOLS = {"n": "N", "inertia": "m", "temperature": "T", "sigma": "σ", "coupling": "K", "friction": "γ"}
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One point of a result."""
+    """One point of a result. The replicas of the points in `pooled`, which differ only in seed, follow its own."""
 
     point: Point
     partial: bool
     is_theory: bool
+    pooled: tuple[Point, ...] = ()
 
     @property
     def settings(self) -> Settings:
@@ -47,13 +49,22 @@ class Run:
 
     @property
     def replicas(self) -> int:
-        return 1 if self.is_theory else self.settings.run.replicas
+        return 1 if self.is_theory else sum(point.settings.run.replicas for point in (self.point, *self.pooled))
 
     @property
     def one_draw(self) -> bool:
         """Whether all replicas have the same frequencies."""
         frequencies = self.settings.frequencies
-        return frequencies.sampling != "random" or bool(frequencies.shared) or self.replicas == 1
+        if frequencies.sampling != "random" or self.replicas == 1:
+            return True
+        if self.pooled and frequencies.seed is None:
+            return False
+        return bool(frequencies.shared) or self.settings.run.replicas == 1
+
+    @property
+    def alike(self) -> bool:
+        """Whether all replicas have the same stationary states."""
+        return self.one_draw or (self.settings.sweep is None and self.settings.is_classic and not self.model().sigma)
 
     @property
     def sigma_unit(self) -> float:
@@ -68,7 +79,7 @@ class Run:
         return self.model_with(sweep.parameter, sweep.start if swept_value is None else swept_value)
 
     def model_with(self, parameter: str, value: float) -> Model:
-        return with_values(self.settings, {f"model.{parameter}": value}).model.equation()
+        return with_values(self.settings, {varied_key(parameter): value}).model.equation()
 
     @cached_property
     def parameters(self) -> Row:
@@ -77,13 +88,43 @@ class Run:
         row |= {"frequencies": _describe_frequencies(settings), "frequency_seed": None, "dt": settings.integrator.dt}
         if frequencies.sampling == "random" and self.one_draw:
             row["frequency_seed"] = settings.seed if frequencies.seed is None else frequencies.seed
+        if model := _describe_model(settings):
+            row["model"] = model
+        for name, value in (settings.parameters or {}).items():
+            row[f"parameters.{name}" if name in (*PARAMETERS, "model") else name] = value
         if settings.sweep:
             row[settings.sweep.parameter] = None
         return row | dict.fromkeys(["n", "frequency_seed", "dt"] if self.is_theory else [])
 
     @cached_property
     def time(self) -> Array:
+        if self.settings.rare:
+            raise TooLittleData("it holds the rate of a rare transition, and no records; use `barrier`")
         return self.point.time
+
+    @cached_property
+    def series(self) -> list[str]:
+        """The paths of the recorded series of one real number for each replica, angles aside."""
+        return [name for name in self.point.observables if not name.rpartition("/")[2].startswith("psi")]
+
+    @property
+    def populations(self) -> dict[str, range]:
+        """The rotors of each."""
+        sizes = {name: population.n for name, population in (self.settings.populations or {}).items()}
+        ends = np.cumsum(list(sizes.values())).tolist()
+        return {name: range(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+
+    def read(self, name: str, rows: slice | None = None, replicas: slice = slice(None)) -> Array:
+        """A dataset whose last axis is the replicas, with the pooled ones: a series, or one number for each."""
+        first, last, _ = replicas.indices(self.replicas)
+        parts = []
+        for point in (self.point, *self.pooled):
+            count = 1 if self.is_theory else point.settings.run.replicas
+            if first < count and last > 0:
+                columns = slice(max(first, 0), min(last, count))
+                parts.append(point.read(name, np.s_[..., columns] if rows is None else (rows, columns)))
+            first, last = first - count, last - count
+        return np.concatenate(parts, axis=-1)
 
     @cached_property
     def reached(self) -> NDArray[np.int64]:
@@ -92,7 +133,7 @@ class Run:
         counts = np.full(self.replicas, frames)
         if self.partial or self.settings.run.stop_above is not None:
             # A run in progress may have written one series and not yet the next.
-            for name in self.point.observables if self.partial else ["r"]:
+            for name in [*self.series, "psi"] if self.partial else ["r"]:
                 for frame, first, values in self.pieces(name, range(frames)):
                     gaps = np.isnan(values)
                     part = counts[first : first + values.shape[1]]
@@ -103,16 +144,24 @@ class Run:
         """The records after the transient, and the replicas that have them all; as much of a partial run as can be."""
         if self.settings.sweep:
             raise TooLittleData("it is a sweep, whose parameters change; use `hysteresis`")
-        if "passage_time" in self.point and np.isfinite(self.point.read("passage_time")).any():
+        if "passage_time" in self.point and np.isfinite(self.read("passage_time")).any():
             raise TooLittleData("run.stop_above ended replicas early, which would bias any average; use `escape`")
         lengths = np.sort(self.reached)[::-1]
         stop = int(lengths[np.argmax(lengths * np.arange(1, len(lengths) + 1))])
-        start = int(stop * default_share) if discard is None else int(np.searchsorted(self.time[:stop], discard))
+        start = int(np.searchsorted(self.time[:stop], discard or 0))
+        if discard is None:  # a transient follows the last event as it does the start
+            past = [event.time for event in self.settings.events or () if stop and event.time < self.time[stop - 1]]
+            start = int(np.searchsorted(self.time, max(past, default=0)))
+            start += int((stop - start) * default_share)
         return range(start, stop), np.flatnonzero(self.reached >= stop)
 
     def pieces(self, name: str, frames: range, replicas: NDArray[np.int64] | None = None) -> Iterator[Piece]:
         """A series in parts, each replica's in order of time. Positions count within `frames` and `replicas`."""
         chosen = np.arange(self.replicas) if replicas is None else replicas
+        if len(self.time) * self.replicas <= PIECE:  # opening the file again would cost more than reading it all
+            if len(frames) and len(chosen):
+                yield 0, 0, _whole_series(self, name)[frames.start : frames.stop, chosen]
+            return
         width = min(self.replicas, max(256, PIECE // max(1, len(frames))))
         height = max(1, PIECE // width)
         first = 0
@@ -120,17 +169,29 @@ class Run:
             columns = chosen[first : np.searchsorted(chosen, chosen[first] + width)]
             for start in range(frames.start, frames.stop, height):
                 index = np.s_[start : min(start + height, frames.stop), columns[0] : columns[-1] + 1]
-                yield start - frames.start, first, self.point.read(name, index)[:, columns - columns[0]]
+                yield start - frames.start, first, self.read(name, *index)[:, columns - columns[0]]
             first += len(columns)
 
 
-def collect(sources: Sources) -> list[Run]:
-    listed = [sources] if isinstance(sources, Result | Point | str | os.PathLike) else list(sources)
+Source = Run | Result | Point | str | os.PathLike[str]
+Sources = Source | Iterable[Source]
+
+
+@lru_cache(maxsize=8)
+def _whole_series(run: Run, name: str) -> Array:
+    return run.read(name)
+
+
+def collect(sources: Sources, pool: bool = False) -> list[Run]:
+    listed = [sources] if isinstance(sources, Run | Result | Point | str | os.PathLike) else list(sources)
     results: dict[Path, Result] = {}
     runs: list[Run] = []
     seen = set()
     for source in listed:
-        path = source.path if isinstance(source, Result | Point) else Path(source)
+        if isinstance(source, Run):
+            runs.append(source)
+            continue
+        path = source.path if isinstance(source, Result | Point) else Path(os.path.expanduser(source))
         if path not in results:  # opened afresh, because a run may have finished since its Result was made
             results[path] = open_result(path)
         result = results[path]
@@ -142,7 +203,41 @@ def collect(sources: Sources) -> list[Run]:
                 runs.append(Run(point, partial, result.attributes.get("kind") == "theory"))
     if not runs:
         raise InputError("no result was given")
-    return runs
+    return _pooled(runs) if pool else runs
+
+
+def _pooled(runs: list[Run]) -> list[Run]:
+    """Those that differ only in seed become one run with all their replicas."""
+    groups: dict[Any, list[Run]] = {}
+    for run in runs:
+        # A file that was moved has the same values, and its digest is among the attributes.
+        digests = [(name, value) for name, value in _attributes(run.point.path).items() if name.endswith("_sha256")]
+        keys = [item for item in dotted(run.settings).items() if item[0] not in FREE and not item[0].endswith(".file")]
+        groups.setdefault(run if run.is_theory else repr((keys, sorted(digests))), []).append(run)
+    if len(groups) == len(runs) > 1:
+        warn("nothing was pooled: no two of these results differ only in seed and in the number of replicas")
+    return [_as_one(group) for group in groups.values()]
+
+
+def _attributes(path: Path) -> dict[str, Any]:
+    with reading(path) as file:
+        return dict(file.attrs)
+
+
+def _as_one(group: list[Run]) -> Run:
+    first, *others = group
+    names = ", ".join(printable(str(run.point.path)) for run in group)
+    if len({run.settings.seed for run in group}) < len(group):
+        raise InputError(f"cannot pool {names}: some have the same seed, and so the same replicas; leave those out")
+    frequencies = first.settings.frequencies
+    # Replicas that share a draw with some of the others, and not with all, are neither alike nor independent.
+    mixed = frequencies.sampling == "random" and bool(frequencies.shared) == (frequencies.seed is None)
+    if others and mixed and max(run.replicas for run in group) > 1:
+        raise InputError(
+            f"cannot pool {names}: only some of their replicas share a draw of the frequencies; "
+            "set both frequencies.shared and frequencies.seed, or neither"
+        )
+    return Run(first.point, any(run.partial for run in group), first.is_theory, tuple(run.point for run in others))
 
 
 def families(runs: Sequence[Run], *along: str) -> list[list[Run]]:
@@ -151,7 +246,7 @@ def families(runs: Sequence[Run], *along: str) -> list[list[Run]]:
     for run in runs:
         # The default step follows the model, so dt tells runs apart only where it was scanned.
         ignored = {"file", *along} | (set() if "dt" in run.point.parameters else {"dt"})
-        key = (*(value for name, value in run.parameters.items() if name not in ignored), run.is_theory)
+        key = (*(item for item in run.parameters.items() if item[0] not in ignored), run.is_theory)
         groups.setdefault(key, []).append(run)
     return list(groups.values())
 
@@ -159,15 +254,22 @@ def families(runs: Sequence[Run], *along: str) -> list[list[Run]]:
 def shared_parameters(runs: Sequence[Run]) -> Row:
     """Those on which the runs agree, and None for the rest."""
     first = runs[0].parameters
-    return {key: value if all(run.parameters[key] == value for run in runs) else None for key, value in first.items()}
+    return {
+        key: value if all(run.parameters.get(key) == value for run in runs) else None for key, value in first.items()
+    }
+
+
+def own_parameters(runs: Sequence[Run]) -> list[str]:
+    """The keys of [parameters]."""
+    return list({key: None for run in runs for key in run.parameters if key not in (*PARAMETERS, "model")})
 
 
 def distinguishing(runs: Sequence[Run]) -> list[str]:
     """The fewest parameters, physical ones first, that tell the runs apart."""
     keys: list[str] = []
-    for key in (*SYMBOLS, "frequencies", "frequency_seed", "dt", "file"):
-        told_apart = len({tuple(run.parameters[name] for name in keys) for run in runs})
-        if len({tuple(run.parameters[name] for name in (*keys, key)) for run in runs}) > told_apart:
+    for key in (*own_parameters(runs), *SYMBOLS, "model", "frequencies", "frequency_seed", "dt", "file"):
+        told_apart = len({tuple(run.parameters.get(name) for name in keys) for run in runs})
+        if len({tuple(run.parameters.get(name) for name in (*keys, key)) for run in runs}) > told_apart:
             keys.append(key)
     return keys
 
@@ -176,11 +278,11 @@ def describe(parameters: Row, keys: Iterable[str]) -> str:
     """Such as "m = 20, T = 0.25"."""
     parts = []
     for key in keys:
-        value = parameters[key]
+        value = parameters.get(key)
         if isinstance(value, str):
             parts.append(printable(value))
         elif value is not None:
-            name = SYMBOLS.get(key, key.replace("_", " "))
+            name = SYMBOLS.get(key, "frequency seed" if key == "frequency_seed" else key)
             parts.append(f"{name} = {value}" if isinstance(value, int) else f"{name} = {value:g}")
     return ", ".join(parts)
 
@@ -190,8 +292,31 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def _describe_frequencies(settings: Settings) -> str:
+def _describe_model(settings: Settings) -> str:
+    """What sets it apart from the paper's."""
+    parts = []
+    if lattice := settings.lattice:
+        parts.append(" × ".join(map(str, lattice.shape)) + (" lattice" if lattice.periodic else " open lattice"))
+        parts += [f"weight {lattice.weight}"] * bool(lattice.weight) + [f"radius {lattice.radius}"] * bool(
+            lattice.radius
+        )
+    if settings.network:
+        parts.append(f"network {Path(settings.network.file or '').name}".strip())
+    if settings.oscillators:
+        parts.append(f"oscillators {Path(settings.oscillators.file or 'as given').name}")
+    if settings.populations:
+        parts.append(f"populations {' and '.join(settings.populations)}")
+    if settings.interaction and settings.interaction.torque and not settings.is_classic:
+        parts.append(f"torque {' '.join(settings.interaction.torque.split())}")
+    return ", ".join(parts)
+
+
+def _describe_frequencies(settings: Settings) -> str | None:
     frequencies = settings.frequencies
+    if frequencies.values is not None:
+        return f"given frequencies {frequencies.values.digest[:6]}"
+    if frequencies.distribution is None and frequencies.file is None:  # they are a column of [oscillators]
+        return None
     if frequencies.file is not None:
         column = "" if frequencies.column is None else f" column {frequencies.column}"
         return Path(frequencies.file).name + column + (" standardized" if frequencies.standardize else "")

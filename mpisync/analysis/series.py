@@ -1,26 +1,46 @@
 """The stationary mean of a recorded series, however long it is."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.analysis.estimators import means
+from mpisync.analysis.estimators import means, spectrum
 from mpisync.analysis.estimators.common import Array, Estimate
-from mpisync.analysis.runs import Run
+from mpisync.analysis.estimators.spectrum import Noise
+from mpisync.analysis.runs import HARMONICS, Run
 
-# The correlation time is measured on at most this many records, of this many replicas.
+# Correlations are measured on at most this many records, of this many replicas.
 MOST_RECORDS = 2**16
 MOST_REPLICAS = 32
+BLOCKS = 512
+MOST_NUMBERS = 2**22  # in the blocks of all replicas
+FEWEST_FRICTION_TIMES = 20
+ORDER_PARAMETERS = ("r", "local_r", *HARMONICS)
+RELAXED = 1e-4  # without noise, a series that changes by less has come to rest
 
 
 @dataclass(frozen=True)
 class Window:
-    """Some records of some replicas of a run."""
+    """Some records of some replicas of a run. `period`, in records, is that of an oscillation in them."""
 
     run: Run
     frames: range
     replicas: NDArray[np.int64]
+    period: float | None = None
+    swept: float | None = None  # the value of a sweep's parameter
+    _blocks: dict[tuple[str, int], Array] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _noises: dict[str, Noise] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @cached_property
+    def few(self) -> "Window":
+        """Enough of the replicas to measure correlations."""
+        if len(self.replicas) <= MOST_REPLICAS:
+            return self
+        return replace(self, replicas=self.replicas[:MOST_REPLICAS])
 
     def batches(self, name: str, count: int, power: int = 1) -> Array:
         pieces = self.run.pieces(name, self.frames, self.replicas)
@@ -29,24 +49,97 @@ class Window:
         lengths = means.batch_lengths(len(self.frames), count)
         return batches + (np.average(batches, axis=0, weights=lengths) - batches.mean(axis=0))
 
+    def blocks(self, name: str, power: int = 1) -> Array:
+        """The series in few enough parts to hold them all: blocks × replicas."""
+        if (name, power) not in self._blocks:
+            count = len(self.frames) if len(self.frames) <= 4 * BLOCKS else BLOCKS
+            count = min(count, max(means.FEWEST_RECORDS, MOST_NUMBERS // len(self.replicas)))
+            self._blocks[name, power] = self.batches(name, count, power)
+        return self._blocks[name, power]
+
+    def sample(self, name: str) -> Array:
+        """Single records of a few replicas, spread evenly over the window."""
+        stride = -(-len(self.frames) // MOST_RECORDS)
+        sample = np.empty((len(self.frames[::stride]), len(self.few.replicas)))
+        for frame, first, values in self.run.pieces(name, self.frames, self.few.replicas):
+            kept, row = values[-frame % stride :: stride], -(-frame // stride)
+            sample[row : row + len(kept), first : first + kept.shape[1]] = kept
+        return sample
+
     def correlation_time(self, name: str) -> float:
         """In records."""
-        sample = Window(self.run, self.frames, self.replicas[:MOST_REPLICAS])
-        blocks = min(len(self.frames), MOST_RECORDS)
-        in_blocks = means.correlation_time(sample.batches(name, blocks))
-        if blocks < len(self.frames) and in_blocks < 4:  # too short to be seen in blocks of several records
-            return Window(self.run, self.frames[-MOST_RECORDS:], sample.replicas).correlation_time(name)
-        return in_blocks * len(self.frames) / blocks
+        sample = self.sample(name)
+        sampled = means.correlation_time(sample)
+        if len(sample) < len(self.frames) and sampled < 4:  # too short to be seen without the records between
+            return Window(self.run, self.frames[-MOST_RECORDS:], self.replicas).correlation_time(name)
+        return sampled * len(self.frames) / len(sample)
 
-    def correlation_times(self, name: str) -> float:
-        """How many of them the window spans."""
-        return len(self.frames) / self.correlation_time(name)
+    def variances(self, name: str) -> Array:
+        """Within each replica."""
+        return np.maximum(self.blocks(name, 2).mean(axis=0) - self.blocks(name).mean(axis=0) ** 2, 0)
+
+    def is_at_rest(self, name: str) -> bool:
+        blocks = self.blocks(name)
+        scale = 1.0 if name.rpartition("/")[2] in ORDER_PARAMETERS else float(np.abs(blocks).max())
+        swing = max(np.ptp(blocks, axis=0).max(), math.sqrt(self.variances(name).max()))
+        return bool(swing <= (RELAXED if self._is_noiseless else 1e-7) * max(scale, 1e-5))
+
+    def noise(self, name: str) -> Noise:
+        """Of one replica's mean."""
+        if name not in self._noises:
+            self._noises[name] = self._noise(name)
+        return self._noises[name]
+
+    def _noise(self, name: str) -> Noise:
+        blocks = self.few.blocks(name)
+        if self.is_at_rest(name):  # what is left of the relaxation is the only doubt
+            left = float(np.ptp(blocks, axis=0).max()) / 2
+            return Noise(left if left > 1e-12 * np.abs(blocks).max() else 0.0, math.inf)
+        noise = self._fitted(blocks, float(self.few.variances(name).mean()))
+        return noise._replace(error=math.nan) if self._hides_slow_energy(name, blocks) else noise
+
+    def drifts(self, name: str) -> bool:
+        return not self.is_at_rest(name) and means.drifts(self.blocks(name), self.noise(name).correlation_times)
 
     def mean(self, name: str) -> Estimate:
-        length = self.correlation_times(name)
-        return self.mean_of(self.batches(name, means.batch_count(length)), length)
+        blocks = self.blocks(name)
+        if self.run.is_theory and self.period is None:
+            return Estimate(float(blocks.mean()), float(np.ptp(blocks)) / 2 if self.is_at_rest(name) else math.nan)
+        if len(self.replicas) > 1 and self.drifts(name):
+            return means.drifting_mean(blocks)
+        return means.stationary_mean(blocks, self.noise(name), self.run.alike)
 
-    def mean_of(self, batches: Array, correlation_times: float) -> Estimate:
-        if self.run.is_theory:  # there is no noise; what is left of the relaxation is the only doubt
-            return Estimate(float(batches.mean()), float(np.ptp(batches)) / 2)
-        return means.stationary_mean(batches, correlation_times)
+    def mean_of(self, combine: Callable[["Window"], Array]) -> Estimate:
+        """Of blocks made from several series, which the caller has found to be long enough."""
+        noise = self._fitted(combine(self.few), math.inf)
+        return means.stationary_mean(combine(self), noise, self.run.alike)
+
+    @cached_property
+    def friction_times(self) -> float:
+        """How many times m/γ the window spans; infinite unless the rotors have both inertia and a bath."""
+        model, time = self.run.model(self.swept), self.run.time
+        if not (model.mass and model.friction and model.temperature):
+            return math.inf
+        return float(time[self.frames[-1]] - time[self.frames[0]]) * model.friction / model.mass
+
+    @cached_property
+    def _is_noiseless(self) -> bool:
+        model = self.run.model(self.swept)
+        return self.run.is_theory or not (model.temperature and model.friction)
+
+    def _fitted(self, blocks: Array, variance: float) -> Noise:
+        # An oscillation averages out, so only the frequencies below it count.
+        below_line = math.inf if self.period is None else max(4, len(self.frames) // self.period)
+        return spectrum.noise_of_mean(blocks, variance, int(min(spectrum.COSINES, below_line)))
+
+    def _hides_slow_energy(self, name: str, blocks: Array) -> bool:
+        """The bath takes the time m/γ to change the energy. A short window shows too little of that in any series that
+        follows the energy, and would pass for one of many correlation times."""
+        if self.period or self.friction_times >= FEWEST_FRICTION_TIMES or "energy" not in self.run.series:
+            return False
+        if name == "momentum":  # it is as slow itself
+            return True
+        series, energy = (each - each.mean(axis=0) for each in (blocks, self.few.blocks("energy")))
+        # The series then has a correlation time of at least this share of m/γ.
+        share = float((series * energy).sum() ** 2 / ((series**2).sum() * (energy**2).sum() or math.inf))
+        return bool(self.friction_times < 100 * share)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from mpisync.analysis.runs import PARAMETERS, Row, describe, printable
+from mpisync.analysis.runs import Row, describe, printable
 
 WIDTH = 120
 
@@ -12,12 +12,13 @@ def format_table(title: str, rows: list[Row]) -> str:
     """Parameters that all rows share go under the title. A table too wide for the page is turned on its side."""
     if not rows:
         return f"{title}\n(empty)"
-    shared = [key for key in PARAMETERS if all(row[key] == rows[0][key] for row in rows)]
+    parameters = list(rows[0])[: list(rows[0]).index("partial")]
+    shared = [key for key in parameters if all(row[key] == rows[0][key] for row in rows)]
     hidden = {*shared, *([] if any(row["partial"] for row in rows) else ["partial"])}
     columns = [
         [key, *(_cell(row, key) for row in rows)]
         for key in rows[0]
-        if key not in hidden and not key.endswith("_error") and any(row[key] is not None for row in rows)
+        if key not in hidden and not key.endswith(("_error", "_is_bound")) and any(row[key] is not None for row in rows)
     ]
     lines = _aligned(columns)
     if len(rows) == 1 or max(map(len, lines), default=0) > WIDTH:
@@ -31,6 +32,8 @@ def format_table(title: str, rows: list[Row]) -> str:
 
 def with_error(value: float, error: float) -> str:
     """The error to two digits, and the value to the same place."""
+    if value == 0 == error:
+        return "0"
     if error <= 1e-12 * abs(value):
         return f"{value:.10g} ± {error:.1g}"
     size = math.floor(math.log10(max(abs(value), error)))
@@ -46,7 +49,9 @@ def _cell(row: Row, key: str) -> str:
         return "–"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if f"{key}_error" in row:
+    if row.get(f"{key}_is_bound"):
+        return f"< {value:.3g}"
+    if f"{key}_error" in row and not (key.endswith("_theory") and row[f"{key}_error"] is None):
         error = row[f"{key}_error"]
         return f"{value:.3g} ± ?" if error is None else with_error(value, error)
     return f"{value:.6g}" if isinstance(value, float) else printable(str(value))

@@ -39,6 +39,7 @@ def _add_analysis(name: str, description: str, *options: Decorator) -> None:
         click.echo(form(table), nl=not as_csv)
 
     common = (
+        click.option("--pool", is_flag=True, help="Join the replicas of results that differ only in seed."),
         click.option("--table", metavar="NAME", help="Print only this table."),
         click.option("--json", "as_json", is_flag=True, help="Print JSON."),
         click.option("--csv", "as_csv", is_flag=True, help="Print one table as CSV, by default the first."),
@@ -51,7 +52,7 @@ def _add_analysis(name: str, description: str, *options: Decorator) -> None:
 
 _add_analysis(
     "summary",
-    "Stationary means, susceptibility and Binder cumulant.\n\nTable: means.",
+    "The state of a run, its means and fluctuations.\n\nTables: means, groups, populations, frequencies.",
     _discard("the first half"),
     THEORY,
 )
@@ -68,6 +69,6 @@ _add_analysis(
 _add_analysis(
     "escape",
     "Escaped fractions, passage times and their decay with N.\n\nTables: fractions, decay, curves.",
-    _threshold("run.stop_above, or 0.4"),
+    _threshold("run.stop_above, or the lowest from 0.4 on that few fall back from"),
     click.option("--time", type=float, metavar="TIME", help="Count escapes up to this time. [default: run.time]"),
 )

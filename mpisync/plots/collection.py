@@ -13,7 +13,6 @@ from mpisync.analysis.report import name_of
 from mpisync.analysis.runs import SYMBOLS, Row, Run, describe, distinguishing, shared_parameters
 from mpisync.errors import warn
 from mpisync.plots.canvas import colours, literal
-from mpisync.storage.result import Point
 
 AXIS_NAMES = {
     "n": "oscillators N",
@@ -32,10 +31,6 @@ R_AXIS = "order parameter r"
 class Collection:
     runs: Sequence[Run]
     theory: bool
-
-    @property
-    def points(self) -> list[Point]:
-        return [run.point for run in self.runs]
 
     @cached_property
     def varied(self) -> list[str]:
@@ -69,3 +64,7 @@ def column(rows: Sequence[Row], name: str) -> Array:
 
 def _is_drawn(shared: Row) -> bool:
     return shared["frequencies"] in ("gaussian", "lorentzian", "uniform", "bimodal")
+
+
+def axis_name(parameter: str) -> str:
+    return AXIS_NAMES.get(parameter) or literal(parameter)

@@ -37,7 +37,7 @@ def draw_measured_diagram(figure: Figure, shown: Collection) -> None:
         raise InputError("a phase diagram needs sweeps of σ, at several values of inertia or temperature")
     if not all(run.model().friction and run.model().coupling for run in shown.runs):
         raise InputError("a phase diagram is drawn in reduced units, which need friction and coupling above 0")
-    loops = analysis.hysteresis(shown.points, theory=False).tables["loop"]
+    loops = analysis.hysteresis(shown.runs, theory=False).tables["loop"]
     points = []
     for run in shown.runs:
         model = run.model()

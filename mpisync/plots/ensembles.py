@@ -16,7 +16,7 @@ CYCLES_SHOWN = 8
 def draw_bistability(
     figure: Figure, shown: Collection, threshold: float | None = None, discard: float | None = None
 ) -> None:
-    tables = analysis.bistability(shown.points, threshold=threshold, discard=discard, theory=False).tables
+    tables = analysis.bistability(shown.runs, threshold=threshold, discard=discard, theory=False).tables
     along_sigma = "sigma" in shown.varied
     trace, density, energy, *weights = panels(figure, 3 + along_sigma)
     family = _draw_switching(trace, shown, tables["states"])
@@ -68,7 +68,7 @@ def _draw_weights(axes: Axes, shown: Collection, tables: dict[str, list[Row]]) -
 
 
 def draw_escape(figure: Figure, shown: Collection, threshold: float | None = None, time: float | None = None) -> None:
-    tables = analysis.escape(shown.points, threshold=threshold, time=time).tables
+    tables = analysis.escape(shown.runs, threshold=threshold, time=time).tables
     curves, *others = panels(figure, 1 + ("n" in shown.varied))
     for run, colour in zip(shown.runs, shown.colours, strict=True):
         rows = rows_of(run.parameters, tables["curves"])

@@ -90,30 +90,30 @@ def _is_phase_diagram(shown: Collection) -> bool:
 
 
 def _is_hysteresis(shown: Collection) -> bool:
-    return all(run.settings.sweep for run in shown.runs) and bool(analysis.hysteresis(shown.points, theory=False))
+    return all(run.settings.sweep for run in shown.runs) and bool(analysis.hysteresis(shown.runs, theory=False))
 
 
 def _is_growth(shown: Collection) -> bool:
     """Every run of a scan of σ grows exponentially from the start."""
     if shown.varied != ["sigma"] or any(run.settings.initial.state != "incoherent" for run in shown.runs):
         return False
-    rates = analysis.growth(shown.points, theory=False).tables["rates"]
+    rates = analysis.growth(shown.runs, theory=False).tables["rates"]
     return [row["replicas"] for row in rates] == [run.replicas for run in shown.runs]
 
 
 def _is_escape(shown: Collection) -> bool:
-    return all(run.settings.run.stop_above for run in shown.runs) and bool(analysis.escape(shown.points))
+    return all(run.settings.run.stop_above for run in shown.runs) and bool(analysis.escape(shown.runs))
 
 
 def _is_bistable(shown: Collection) -> bool:
-    states = analysis.bistability(shown.points, theory=False).tables["states"]
+    states = analysis.bistability(shown.runs, theory=False).tables["states"]
     return any(row["two_peaks"] and row["synchronized_fraction"] is not None for row in states)
 
 
 def _is_scan_of_means(shown: Collection) -> bool:
     if len(shown.runs) <= len(PALETTE) or not set(shown.varied) & set(series.NUMERIC):
         return False
-    means = analysis.summary(shown.points, theory=False).tables["means"]
+    means = analysis.summary(shown.runs, theory=False).tables["means"]
     return sum(row["settled"] for row in means) > len(shown.runs) / 2
 
 

@@ -95,7 +95,7 @@ def _draw_slope(axes: Axes, time: Array, r: Array, rate: float, low: float, high
 
 def draw_growth(figure: Figure, shown: Collection) -> None:
     """If σ varies: a panel for each set of the other parameters, and one of λ against σ."""
-    rates = analysis.growth(shown.points, theory=shown.theory).tables["rates"]
+    rates = analysis.growth(shown.runs, theory=shown.theory).tables["rates"]
     along_sigma = "sigma" in shown.varied
     groups = families(shown.runs, "sigma") if along_sigma else [list(shown.runs)]
     if len(groups) > MOST_PANELS:
@@ -145,7 +145,7 @@ def draw_means(figure: Figure, shown: Collection, discard: float | None = None) 
     along = next((name for name in ("sigma", "temperature", *NUMERIC) if name in shown.varied), None)
     if along is None:
         raise InputError("a figure of means needs a scan, or several results that differ in a parameter")
-    means = analysis.summary(shown.points, discard=discard, theory=shown.theory).tables["means"]
+    means = analysis.summary(shown.runs, discard=discard, theory=shown.theory).tables["means"]
     groups = families(shown.runs, along)
     names = {"r": R_AXIS, "susceptibility": "susceptibility χ", "binder": "Binder cumulant"}
     if any(row["entropy_production"] for row in means):

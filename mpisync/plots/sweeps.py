@@ -1,5 +1,6 @@
 """Hysteresis loops."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from mpisync.analysis.estimators.common import Array
 from mpisync.analysis.runs import Row, Run
 from mpisync.errors import InputError
 from mpisync.plots.canvas import PALETTE, THEORY, key, legend, panels
-from mpisync.plots.collection import AXIS_NAMES, R_AXIS, Collection, column, rows_of
+from mpisync.plots.collection import R_AXIS, Collection, axis_name, column, rows_of
+from mpisync.plots.marks import draw_hollow, hollow_key
 
 MOST_PANELS = 36
 
@@ -23,7 +25,7 @@ def draw_hysteresis(figure: Figure, shown: Collection) -> None:
             f"{len(shown.runs)} loops do not fit in one figure, which takes {MOST_PANELS}; "
             "draw the kind phase-diagram, or pass some of the result's points from Python"
         )
-    tables = analysis.hysteresis(shown.points, theory=shown.theory).tables
+    tables = analysis.hysteresis(shown.runs, theory=shown.theory).tables
     runs = [run for run in shown.runs if rows_of(run.parameters, tables["loop"])]
     for axes, run in zip(panels(figure, len(runs)), runs, strict=True):
         loop, stages = rows_of(run.parameters, tables["loop"])[0], rows_of(run.parameters, tables["branches"])
@@ -33,9 +35,11 @@ def draw_hysteresis(figure: Figure, shown: Collection) -> None:
         limits = values.min() - 0.03 * np.ptp(values), values.max() + 0.03 * np.ptp(values)
         if shown.theory:
             _draw_theory(axes, shown, run, loop, stages)
-        axes.set(xlabel=AXIS_NAMES[loop["parameter"]], ylabel=R_AXIS, xlim=limits, ylim=(-0.02, 1))
-        axes.set_title(shown.label(run))
-    legend(figure.axes[0], *([key("N = ∞, stable"), key("unstable", linestyle=":")] if shown.theory else []))
+        axes.set(xlabel=axis_name(loop["parameter"]), ylabel=R_AXIS, xlim=limits, ylim=(-0.02, 1))
+        axes.set_title(", ".join(filter(None, [shown.label(run), "not settled" * (loop["settled"] is False)])))
+    has_theory = any(line.get_color() == THEORY for axes in figure.axes for line in axes.lines)
+    keys = [key("N = ∞, stationary"), key("unstable", linestyle=":")] * has_theory
+    legend(figure.axes[0], *keys, *hollow_key(tables["branches"]))
 
 
 def _draw_branch(axes: Axes, rows: list[Row], colour: str, name: str) -> None:
@@ -46,20 +50,26 @@ def _draw_branch(axes: Axes, rows: list[Row], colour: str, name: str) -> None:
     axes.errorbar(
         values, r, column(rows, "r_error"), marker=marker, color=colour, linewidth=0.8, label=f"{name}, {trend}"
     )
+    draw_hollow(axes, values, r, rows, marker, colour)
 
 
 def _draw_theory(axes: Axes, shown: Collection, run: Run, loop: Row, stages: list[Row]) -> None:
+    expected, planned = shown.expected(run), run.point.read("sweep/value")
+    if loop["parameter"] == "sigma":
+        for branch in expected.branches():
+            draw_synchronized_branch(axes, *branch, THEORY)
+        if (windows := expected.unstable_windows()) is not None:
+            edges = [0.0, *np.minimum(np.ravel(windows), planned.max()), planned.max()]
+            for index, ends in enumerate(pairwise(edges)):
+                axes.plot(ends, [0, 0], color=THEORY, linewidth=1, linestyle=":" if index % 2 else "-", zorder=3)
+        return
     values, predicted = column(stages, "value"), column(stages, "r_theory")
-    has_branch = loop["parameter"] == "sigma" and loop["loss_theory"] and run.model().temperature > 0
-    if has_branch and (branch := shown.expected(run).branch()):
-        draw_synchronized_branch(axes, *branch, THEORY)
-    else:
-        order = np.argsort(values)
-        upper = order[predicted[order] > 0]
+    order = np.argsort(values)
+    upper = order[predicted[order] > 0]
+    if len(upper):
         axes.plot(values[upper], predicted[upper], color=THEORY, linewidth=1, zorder=3)
     if (onset := loop["onset_theory"]) is not None:
-        planned = run.point.read("sweep/value")
-        ends = [min(planned.min(), onset), max(planned.max(), onset)]
+        ends = min(planned.min(), onset), max(planned.max(), onset)
         unstable_end, stable_end = ends[::-1] if loop["parameter"] == "coupling" else ends
         draw_incoherent_branch(axes, unstable_end, onset, stable_end, THEORY)
 

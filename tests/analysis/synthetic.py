@@ -84,9 +84,8 @@ def write_result(path, datasets, complete=True, **changes):
     with h5py.File(path, "w") as file:
         layout.write_header(file, settings, "simulation", {})
         layout.create_point(file, settings, make_schedule(settings), settings.run.replicas)
-        for name in layout.SERIES:
-            if name in file:
-                file[name][...] = 0 * datasets["r"] if "r" in datasets else 0
+        for name in make_schedule(settings).contents.series:
+            file[name][...] = 0 * datasets["r"] if "r" in datasets else 0
         for name, values in datasets.items():
             file[name][...] = values
         if complete:

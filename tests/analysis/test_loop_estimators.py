@@ -19,7 +19,7 @@ def test_thresholds_and_area_cover_the_truth(replicas, scatter):
     for _ in range(600):
         onset, loss = rng.uniform(0.08, 0.1), rng.uniform(0.19, 0.21)
         upper, lower = (branch(rng, jump + scatter * rng.standard_normal(replicas)) for jump in (loss, onset))
-        found = loops.threshold(loops.jump_positions(VALUES, upper, N), 0.01)
+        found = loops.threshold(loops.jump_positions(VALUES, upper, N), 0.01, np.inf)
         area, is_loop = loops.loop_area(VALUES, upper - lower, np.full(31, 0.007), N)
         assert is_loop
         thresholds.append((found.value - loss, found.error))
@@ -41,4 +41,4 @@ def test_branches_that_differ_by_noise_are_no_loop(replicas):
 def test_a_replica_that_never_jumps_leaves_the_threshold_unknown():
     positions = loops.jump_positions(VALUES, branch(np.random.default_rng(3), np.array([0.155, 0.5])), N)
     assert positions[0] == pytest.approx(0.155)
-    assert np.isnan(loops.threshold(positions, 0.01).value)
+    assert np.isnan(loops.threshold(positions, 0.01, N).value)

@@ -7,22 +7,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpisync.analysis.estimators import means
+from mpisync.analysis.estimators.spectrum import noise_of_mean
 
 
 def estimate(series):
-    lengths = len(series) / means.correlation_time(series)
-    batches = means.batch_means(whole(series), *series.shape, means.batch_count(lengths))
-    return means.stationary_mean(batches, lengths)
+    return means.stationary_mean(series, noise_of_mean(series))
 
 
 @pytest.mark.parametrize(
-    ("frames", "replicas", "memory", "up_to"),
-    [(4000, 1, 10, 0.68), (1000, 1, 10, 0.68), (300, 1, 0.1, 0.68), (1000, 3, 10, 0.8), (100, 10, 30, 0.68)],
+    ("frames", "replicas", "memory"), [(2000, 1, 10), (1000, 1, 10), (300, 1, 0.1), (1000, 3, 10), (100, 10, 30)]
 )
-def test_error_of_a_mean_covers_the_truth(frames, replicas, memory, up_to):
+def test_error_of_a_mean_covers_the_truth(frames, replicas, memory):
     rng = np.random.default_rng(1)
     series = [correlated(rng, frames, replicas, memory) for _ in range(600)]
-    assert covers([estimate(x) for x in series], 0, up_to)
+    estimates = [estimate(x) for x in series]
+    assert 0.6 < coverage(estimates, 0) < 0.8 and coverage(estimates, 0, 3) > 0.98
     if memory > 1:  # the control: an error that ignores the correlation
         assert coverage([(x.mean(), x.std() / math.sqrt(x.size)) for x in series], 0) < 0.3
 
@@ -40,17 +39,23 @@ def test_correlation_time_of_an_exponential_memory(memory):
     assert means.correlation_time(series) == pytest.approx(exact, rel=0.1)  # its noise is √(20 τ/records) ≤ 3%
 
 
+def test_ringing_does_not_hide_a_slow_mode():
+    rng = np.random.default_rng(6)
+    ringing = np.real(planar_noise(rng, 40_000, 4, 10) * np.exp(1j * np.arange(40_000))[:, None]) * math.sqrt(2)
+    series = ringing + 0.5 * correlated(rng, 40_000, 4, 100)
+    assert means.correlation_time(series) == pytest.approx(0.2 * 100, rel=0.25)  # the slow mode's share of the variance
+
+
 def test_variance_and_binder_cumulant_of_planar_noise_cover_rayleighs_values():
     rng = np.random.default_rng(4)
     variances, cumulants = [], []
     for _ in range(500):
         r = np.abs(planar_noise(rng, 4000, 1, 5))
-        first, second, fourth = (means.batch_means(whole(r), 4000, 1, 16, power) for power in (1, 2, 4))
-        lengths = 4000 / means.correlation_time(r)
-        variances.append(means.stationary_mean(means.pseudovalues(means.variance, first, second), lengths))
-        cumulants.append(means.stationary_mean(means.pseudovalues(means.binder_cumulant, second, fourth), lengths))
-    assert covers(variances, 1 - math.pi / 4)
-    assert covers(cumulants, 1 / 3)
+        first, second, fourth = (means.batch_means(whole(r), 4000, 1, 200, power) for power in (1, 2, 4))
+        variances.append(estimate(means.fluctuation(means.variance, first, second)))
+        cumulants.append(estimate(means.fluctuation(means.binder_cumulant, second, fourth)))
+    assert covers(variances, 1 - math.pi / 4, up_to=0.73)
+    assert covers(cumulants, 1 / 3, up_to=0.73)
     assert coverage(cumulants, 0) < 0.01  # the value for noise on a line
 
 
@@ -60,7 +65,7 @@ def test_drift_is_found_and_rarely_imagined():
 
     def alarms(trend):
         series = (correlated(rng, 4000, 1, 10) + trend for _ in range(300))
-        return np.mean([means.drifts(means.batch_means(whole(x), 4000, 1, 16)) for x in series])
+        return np.mean([means.drifts(means.batch_means(whole(x), 4000, 1, 16), 400) for x in series])
 
     assert alarms(0) <= 0.02
     assert alarms(time / 2000) > 0.95

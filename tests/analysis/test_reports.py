@@ -38,7 +38,7 @@ def noisy(mean, size=0.01, frames=8000, replicas=1, seed=1):
 
 
 def test_summary_of_a_synchronized_state(tmp_path):
-    path = write_result(tmp_path / "a.h5", {"r": noisy(0.75)}, output__every=0.5)
+    path = write_result(tmp_path / "a.h5", {"r": noisy(0.75), "kinetic_temperature": 0.25}, output__every=0.5)
     report = analysis.summary(path)
     row = only(report, "means")
     assert near(row, "r", 0.75) and near(row, "susceptibility", 1000 * 0.01**2)
@@ -69,7 +69,7 @@ def test_summary_warns_of_a_run_that_has_not_settled(tmp_path):
 
 @pytest.mark.parametrize(
     ("changes", "reason"),
-    [({"model__units": "physical", "model__friction": 0}, "friction"), ({"model__temperature": 0}, "T = 0")],
+    [({"model__units": "physical", "model__friction": 0}, "friction"), ({"model__sigma": 0.3}, "near no stable")],
 )
 def test_a_missing_theory_value_is_explained(tmp_path, changes, reason):
     report = analysis.summary(write_result(tmp_path / "a.h5", {"r": noisy(0.75)}, **changes))

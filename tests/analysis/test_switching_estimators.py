@@ -22,10 +22,12 @@ def test_free_energy_of_planar_noise_is_a_parabola_with_its_minimum_at_zero():
     rng = np.random.default_rng(1)
     n, centres = 25, switching.bin_centres(50)
     exact = -np.diff(np.exp(-n * np.linspace(0, 1, 51) ** 2)) * 50  # Rayleigh's distribution
-    samples = [density(np.abs(planar_noise(rng, 8000, 1, 3)) / math.sqrt(n)) for _ in range(400)]
+    series = (np.abs(planar_noise(rng, 8000, 1, 3)) / math.sqrt(n) for _ in range(400))
+    counts = [switching.batch_histograms(whole(r), 8000, 1, 50) for r in series]
+    samples = [switching.density(each) for each in counts]
     for index in (2, 7, 15):
         assert covers([(p[index], error[index]) for p, error in samples], exact[index])
-    energies = [switching.free_energy(p, error, n) for p, error in samples]
+    energies = [switching.free_energy(each, n) for each in counts]
     rises = [(f[15] - f[5], math.hypot(error[15], error[5])) for f, error in energies]
     assert covers(rises, centres[15] ** 2 - centres[5] ** 2)
     assert coverage(rises, -math.log(exact[15] / exact[5]) / n) < 0.01  # without the measure's factor r

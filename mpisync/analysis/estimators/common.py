@@ -16,6 +16,8 @@ Piece = tuple[int, int, Array]
 ONE_SIGMA = float(special.ndtr(1.0))
 # From this many on, the scatter between replicas is a better guide to the error than any model of the noise.
 MANY_REPLICAS = 8
+# The scatter of fewer numbers cannot give an error that both covers about 68% and seldom misses by far.
+FEWEST_INDEPENDENT = 4
 POOR_FIT = 0.01  # a fit less likely than this is not believed
 
 
@@ -24,22 +26,31 @@ class TooLittleData(InputError):
 
 
 class Estimate(NamedTuple):
-    """`value ± error` holds the truth 68% of the time. NaN stands for unknown."""
+    """`value ± error` holds the truth about 68% of the time. NaN stands for unknown."""
 
     value: float = math.nan
     error: float = math.nan
 
 
 def student_factor(degrees_of_freedom: float) -> float:
-    """Widens a standard error that was itself estimated from few numbers, so that it still covers 68%."""
-    return float(special.stdtrit(degrees_of_freedom, ONE_SIGMA))
+    """Widens a standard error that was itself estimated from few numbers.
+
+    It then covers 68%, or up to 78% where that is needed to make a miss by three errors rare.
+    """
+    least, rare_miss, most = special.stdtrit(degrees_of_freedom, [ONE_SIGMA, 0.9965, 0.89])
+    return float(np.clip(rare_miss / 3, least, most))
 
 
 def mean_of_independent(values: Array) -> Estimate:
     count = len(values)
-    if count < 2:
-        return Estimate(float(values[0])) if count else Estimate()
+    if count < FEWEST_INDEPENDENT:
+        return Estimate(float(values.mean())) if count else Estimate()
     return Estimate(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(count) * student_factor(count - 1))
+
+
+def positive(value: float, relative_error: float) -> Estimate:
+    """A quantity whose error grows with it. One that came out low would understate its error, so take the upper arm."""
+    return Estimate(value, value * math.expm1(min(relative_error, 10)))
 
 
 def jackknife_error(leave_one_out: Array) -> float:

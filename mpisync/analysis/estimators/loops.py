@@ -7,10 +7,11 @@ import math
 
 import numpy as np
 
-from mpisync.analysis.estimators.common import Array, Estimate, mean_of_independent
+from mpisync.analysis.estimators.common import FEWEST_INDEPENDENT, Array, Estimate, mean_of_independent, student_factor
 
 # A jump is equally likely anywhere between two values, so this much of their distance either way covers 68%.
 RESOLUTION = 0.34
+LEAST_SCATTER = 0.5
 WIDTH_RESOLUTION = 0.437  # the same for the difference of two such jumps
 
 
@@ -20,25 +21,41 @@ def critical_level(n: float) -> float:
 
 
 def jump_positions(values: Array, branch: Array, n: float) -> Array:
-    """For each replica the middle of its steepest fall; NaN unless it runs from synchronized to incoherent."""
-    level = critical_level(n)
+    """For each replica the middle of the step on which r falls into the noise; NaN if there is none.
+
+    A steeper fall from one ordered state to another, such as a standing wave, does not count.
+    """
+    level, before, after = critical_level(n), branch[:-1], branch[1:]
     was_synchronized = np.maximum.accumulate(branch, axis=0)[:-1] > 1.5 * level
-    gets_incoherent = np.minimum.accumulate(branch[::-1], axis=0)[::-1][1:] < level
-    falls = np.where(was_synchronized & gets_incoherent, -np.diff(branch, axis=0), 0.0)
+    is_noise = branch < level
+    # A collapse may take two steps, of which the first is the larger.
+    lands = is_noise[1:] | ((after < before / 2) & np.vstack([is_noise[2:], is_noise[-1:]]))
+    falls = np.where(was_synchronized & ~is_noise[:-1] & lands, before - after, 0.0)
     steepest = falls.argmax(axis=0)
     return np.where(falls.max(axis=0) > 0, (values[steepest] + values[steepest + 1]) / 2, np.nan)
 
 
-def threshold(positions: Array, spacing: float) -> Estimate:
-    """Unknown unless every replica jumped: the mean of the early ones alone would be biased."""
+def threshold(positions: Array, spacing: float, n: float) -> Estimate:
+    """Unknown unless every replica jumped: the mean of the early ones alone would be biased.
+
+    Runs of `n` rotors differ in where they jump, by some 1/√N of the value; `n` is infinite if nothing is random.
+    """
     if np.isnan(positions).any():
         return Estimate()
-    mean = mean_of_independent(positions)
-    return Estimate(mean.value, math.hypot(np.nan_to_num(mean.error), RESOLUTION * spacing))
+    mean, count = mean_of_independent(positions), len(positions)
+    least = LEAST_SCATTER * abs(mean.value) / math.sqrt(n)
+    if count < FEWEST_INDEPENDENT:  # too few to measure the scatter, so the sweep must be too coarse to see it
+        is_coarse = RESOLUTION * spacing > 6 * least and np.ptp(positions) == 0
+        return Estimate(mean.value, RESOLUTION * spacing if is_coarse else math.nan)
+    scatter = math.sqrt(max(float(positions.var(ddof=1)) - spacing**2 / 12, least**2))
+    left = _unresolved(scatter, spacing)
+    noise = math.sqrt((scatter**2 + (1 - left**2) * spacing**2 / 12) / count)
+    widened = student_factor(count - 1) if scatter > spacing / 2 else 1.0  # else the spacing bounds it from below
+    return Estimate(mean.value, math.hypot(noise * widened, RESOLUTION * spacing * left))
 
 
 def loop_area(values: Array, gap: Array, gap_error: Array, n: float) -> tuple[Estimate, bool]:
-    """∫ gap, and whether that is a loop. `gap_error`, one for each value, is used for a single replica only.
+    """∫ gap, and whether that is a loop. `gap_error`, one for each value, is used for few replicas only.
 
     A loop has an area of three times its noise, and branches further apart somewhere than critical fluctuations.
     """
@@ -46,8 +63,31 @@ def loop_area(values: Array, gap: Array, gap_error: Array, n: float) -> tuple[Es
     weights = np.full(len(values), spacing)
     weights[[0, -1]] /= 2
     area, noise = mean_of_independent(weights @ gap)
-    if gap.shape[1] == 1:
+    if math.isnan(noise):
         noise = float(np.linalg.norm(weights * gap_error))
-    is_loop = bool(area > 3 * noise and np.median(gap.max(axis=0)) > critical_level(n))
-    sides = WIDTH_RESOLUTION * spacing * gap.mean(axis=1).max() if is_loop else 0.0
-    return Estimate(area, math.hypot(noise, sides)), is_loop
+    height = float(np.median(gap.max(axis=0)))
+    if not (area > 3 * noise and height > critical_level(n)):
+        return Estimate(area, noise), False
+    # A stage in which r jumps has a mean between the branches, so the area varies smoothly with each jump.
+    scatter = float((weights @ gap).std(ddof=1)) / height if gap.shape[1] >= FEWEST_INDEPENDENT else 0.0
+    left = _unresolved(scatter, spacing)
+    return Estimate(area, math.hypot(noise, WIDTH_RESOLUTION * spacing * height * left)), True
+
+
+def _unresolved(scatter: float, spacing: float) -> float:
+    """The share of the spacing's error that is left in a mean. Jumps that scatter over steps average it away."""
+    return math.exp(-2 * (math.pi * scatter / spacing) ** 2)
+
+
+def is_lag(gap: Array, closing: Array) -> bool:
+    """Whether the branches lie apart only because r trails behind the sweep.
+
+    `closing` is how much the gap shrinks in the time of one stage, while the parameters are held. Two stable states
+    stay apart. Lagging ones would meet in about the time that the sweep takes to cross the loop.
+    """
+    lagging = []
+    for heights, speeds in zip(gap.T, closing.T, strict=True):
+        height = heights.max()
+        widest, stages = heights >= 0.7 * height, int((heights > 0.3 * height).sum())
+        lagging.append(height > 0 and np.quantile(speeds[widest], 0.5, method="lower") * stages > 0.3 * height)
+    return bool(np.mean(lagging) > 0.5)

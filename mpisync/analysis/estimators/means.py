@@ -1,4 +1,4 @@
-"""Stationary means of correlated series, by batch means."""
+"""Stationary means of correlated series. A series is blocks × replicas, each block the mean of some records."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -6,11 +6,18 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import fft, special
 
-from mpisync.analysis.estimators.common import MANY_REPLICAS, Array, Estimate, Piece, mean_of_independent
+from mpisync.analysis.estimators.common import (
+    FEWEST_INDEPENDENT,
+    MANY_REPLICAS,
+    Array,
+    Estimate,
+    Piece,
+    mean_of_independent,
+)
+from mpisync.analysis.estimators.spectrum import Noise, noise_of_mean
 
 FEWEST_RECORDS = 32
-# In a shorter window even eight batches are correlated, and the correlation time is itself underestimated.
-FEWEST_CORRELATION_TIMES = 40
+BATCHES = 16
 FALSE_ALARM = 0.001  # of each of the three tests for drift
 ROUNDING = 1e-9  # relative changes below this are not physics
 
@@ -29,17 +36,39 @@ def batch_lengths(frames: int, batches: int) -> Array:
     return np.diff(-(-np.arange(batches + 1) * frames // batches)).astype(float)
 
 
+def coarsened(blocks: Array, count: int) -> Array:
+    """Fewer and longer blocks. They differ in length, so they are shifted to keep each replica's mean exactly."""
+    batches = batch_means([(0, 0, blocks)], *blocks.shape, min(count, len(blocks)))
+    return batches + (blocks.mean(axis=0) - batches.mean(axis=0))
+
+
 def correlation_time(series: Array) -> float:
     """½ + Σ ρ(lag) in records, over the columns together.
 
-    The sum ends where two neighbouring lags first add up to nothing (Geyer's rule). The negative lobes of an
-    oscillation are thus left out: they shrink the error of a mean, but not the time for which a series remembers.
+    A series that rings over a slow mode dips to zero long before it has forgotten, which would end the sum. So the
+    sum is repeated on ever longer blocks, which average the ringing away, for as long as that clearly lengthens it.
     """
-    centred = series - series.mean(axis=0)
+    if is_constant(series):
+        return 0.5
+    variance, longest, size = float(series.var(axis=0).mean()), _geyer_sum(series), 1
+    while len(series) >= 4 * FEWEST_RECORDS:
+        pairs = len(series) // 2 * 2
+        series, size = (series[0:pairs:2] + series[1:pairs:2]) / 2, 2 * size
+        in_blocks = _geyer_sum(series)
+        found = in_blocks * size * float(series.var(axis=0).mean()) / variance
+        if found > longest * (1.1 + 3 * math.sqrt(20 * in_blocks / series.size)):
+            longest = found
+    return longest
+
+
+def _geyer_sum(series: Array) -> float:
+    """It ends where two neighbouring lags first add up to nothing. The negative lobes of an oscillation are thus left
+    out: they shrink the error of a mean, but not the time for which a series remembers."""
     if is_constant(series):
         return 0.5
     size = fft.next_fast_len(2 * len(series))
-    covariance = fft.irfft((np.abs(fft.rfft(centred, size, axis=0)) ** 2).sum(axis=1), size)[: len(series) // 2 * 2]
+    power = (np.abs(fft.rfft(series - series.mean(axis=0), size, axis=0)) ** 2).sum(axis=1)
+    covariance = fft.irfft(power, size)[: len(series) // 2 * 2]
     pairs = (covariance[0::2] + covariance[1::2]) / covariance[0]
     return max(0.5, float(pairs[np.logical_and.accumulate(pairs > 0)].sum()) - 0.5)
 
@@ -48,20 +77,23 @@ def is_constant(series: Array) -> bool:
     return bool(np.ptp(series, axis=0).max() <= ROUNDING * np.abs(series).max())
 
 
-def batch_count(correlation_times: float) -> int:
-    """For a window that many correlation times long."""
-    return 16 if correlation_times >= 8 * FEWEST_CORRELATION_TIMES else 8
-
-
-def stationary_mean(batches: Array, correlation_times: float) -> Estimate:
-    """The mean of batches × replicas. The error is unknown for one replica in too short a window."""
-    count, replicas = batches.shape
-    between = mean_of_independent(batches.mean(axis=0))
-    if replicas >= MANY_REPLICAS or correlation_times < FEWEST_CORRELATION_TIMES:
+def stationary_mean(blocks: Array, noise: Noise, alike: bool = True) -> Estimate:
+    """`noise` is that of one replica's mean. `alike` says that the replicas have the same true mean."""
+    each = blocks.mean(axis=0)
+    count, between = len(each), mean_of_independent(each)
+    if count >= MANY_REPLICAS or (count >= FEWEST_INDEPENDENT and not (alike and noise.known)):
         return between
-    # Neighbouring batches share about a correlation time, which their scatter does not show.
-    within = mean_of_independent(batches.mean(axis=1)).error / math.sqrt(1 - count / correlation_times)
-    return Estimate(between.value, float(np.fmax(within, between.error)))
+    stuck_apart = count > 1 and count * each.var() > special.chdtri(count - 1, 1e-6) * noise.error**2
+    if alike and stuck_apart and not is_constant(each):
+        return between
+    return Estimate(between.value, noise.error / math.sqrt(count))
+
+
+def drifting_mean(blocks: Array) -> Estimate:
+    """The replicas drift together, so their scatter does not show it. The slow changes of their mean do."""
+    scatter = np.nan_to_num(mean_of_independent(blocks.mean(axis=0)).error)
+    noise = noise_of_mean(blocks.mean(axis=1, keepdims=True))
+    return Estimate(float(blocks.mean()), float(np.maximum(noise.error, scatter)))
 
 
 def pseudovalues(statistic: Callable[..., Array], *moments: Array) -> Array:
@@ -70,6 +102,13 @@ def pseudovalues(statistic: Callable[..., Array], *moments: Array) -> Array:
     whole = statistic(*(moment.mean(axis=0) for moment in moments))
     without = statistic(*((moment.sum(axis=0) - moment) / (count - 1) for moment in moments))
     return count * whole - (count - 1) * without
+
+
+def fluctuation(statistic: Callable[..., Array], *moments: Array) -> Array:
+    """Blocks whose mean is a statistic of each replica's `moments`, and which scatter as that statistic does."""
+    fine = pseudovalues(statistic, *moments)
+    unbiased = pseudovalues(statistic, *(coarsened(moment, BATCHES // 2) for moment in moments))
+    return fine + (unbiased.mean(axis=0) - fine.mean(axis=0))
 
 
 def variance(first: Array, second: Array) -> Array:
@@ -82,13 +121,18 @@ def binder_cumulant(second: Array, fourth: Array) -> Array:
         return 1 - fourth / (3 * second**2)
 
 
-def drifts(batches: Array) -> bool:
+def drifts(blocks: Array, correlation_times: float) -> bool:
     """Whether the mean over replicas has a trend, or a first or last batch unlike the others."""
-    means = batches.mean(axis=1)
+    batches = coarsened(blocks, BATCHES if correlation_times >= 20 * BATCHES else BATCHES // 2)
+    means, (count, replicas) = batches.mean(axis=1), batches.shape
     if is_constant(means):
         return False
-    count = len(means)
-    critical = special.stdtrit(count - 2, 1 - FALSE_ALARM / 2)
     order = np.arange(count)
-    explained = max(np.corrcoef(shape, means)[0, 1] ** 2 for shape in (order, order == 0, order == count - 1))
+    shapes = np.array([order, order == 0, order == count - 1], dtype=float)
+    if replicas >= MANY_REPLICAS:  # they are independent, however short the window is
+        contrasts = (shapes - shapes.mean(axis=1, keepdims=True)) @ batches
+        critical = special.stdtrit(replicas - 1, 1 - FALSE_ALARM / 2)
+        return bool((np.abs(contrasts.mean(axis=1)) * math.sqrt(replicas - 1) > critical * contrasts.std(axis=1)).any())
+    critical = special.stdtrit(count - 2, 1 - FALSE_ALARM / 2)
+    explained = max(np.corrcoef(shape, means)[0, 1] ** 2 for shape in shapes)
     return bool(explained * (count - 2) > critical**2 * (1 - explained))

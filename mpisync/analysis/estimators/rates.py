@@ -3,11 +3,12 @@
 A straight line through ln r is biased twice: by the cubic term at the top of its window, and by choosing the window
 from the same noise that it then fits. Here c is fitted with λ, and whether a step counts, and how much, is decided
 by r half an e-folding earlier. In the plane, noise adds no drift to ln r, so each step's residual has zero mean.
+The damped modes leave a trace that fades as r grows. Many replicas resolve it, so for them b/r² is fitted too.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +25,7 @@ HIGHEST = 0.2  # no window reaches above this r
 LARGEST_BEND = 0.3  # c r²/λ at the top of the window
 NARROWEST = 2.5  # the ratio of its top to its bottom
 FEWEST_STEPS = 6
+DAMPED_MODES = 2.7  # how far they move r, in units of 1/√N, as measured by the scatter of λ
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,12 @@ class _Steps:
     square: Array  # r² during the step
     earlier: Array  # r² a lag before it
 
-    def regressors(self) -> Array:
-        return np.stack([self.duration, self.duration * self.square])
+    def regressors(self, terms: int = 2) -> Array:
+        return np.stack([self.duration, self.duration * self.square, self.duration / self.square][:terms])
 
-    def instruments(self) -> Array:
-        return np.stack([self.earlier, self.earlier**2])  # the noise in ln r has a variance ∝ 1/r²
+    def instruments(self, terms: int = 2) -> Array:
+        # The noise in ln r has a variance ∝ 1/r².
+        return np.stack([self.earlier, self.earlier**2, np.ones_like(self.earlier)][:terms])
 
 
 def fit_growth(time: Array, order: Sequence[np.ndarray], n: float) -> Growth:
@@ -74,6 +77,9 @@ def fit_growth(time: Array, order: Sequence[np.ndarray], n: float) -> Growth:
     while abs(fit.bend) > max(LARGEST_BEND, 2 * fit.bend_error) and high * 0.8 >= low * NARROWEST:
         high *= 0.8
         fit = _fit_window(time, order, low, high)
+    if fit.replicas < MANY_REPLICAS:  # in a cold system the damped modes are too smooth to show in the residuals
+        least = DAMPED_MODES * abs(fit.rate.value) / (high * math.sqrt(n * fit.replicas))
+        fit = replace(fit, rate=Estimate(fit.rate.value, max(fit.rate.error, least)))
     if not fit.rate.value > 2 * fit.rate.error:
         raise TooLittleData("r shows no exponential growth that stands out from its noise; raise n or run.replicas")
     return fit
@@ -87,10 +93,11 @@ def _fit_window(time: Array, order: Sequence[np.ndarray], low: float, high: floa
             f"fewer than {FEWEST_STEPS} records lie between r = {low:.2g} and {high:.2g}; "
             "lower output.every, or raise n"
         )
-    matrices = np.array([steps.instruments() @ steps.regressors().T for steps in replicas])
-    targets = np.array([steps.instruments() @ steps.rise for steps in replicas])
+    terms = 3 if len(replicas) >= MANY_REPLICAS else 2
+    matrices = np.array([steps.instruments(terms) @ steps.regressors(terms).T for steps in replicas])
+    targets = np.array([steps.instruments(terms) @ steps.rise for steps in replicas])
     inverse = _inverse(matrices.sum(axis=0))
-    rate, cubic = solution = inverse @ targets.sum(axis=0)
+    rate, cubic, *_ = solution = inverse @ targets.sum(axis=0)
     if len(replicas) >= MANY_REPLICAS:
         without = np.einsum("kij,kj->ik", _inverse(matrices.sum(axis=0) - matrices), targets.sum(axis=0) - targets)
         errors = np.array([jackknife_error(values) for values in without])

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from mpisync.analysis.estimators.common import POOR_FIT, Array, Estimate, TooLittleData
+from mpisync.analysis.estimators.common import POOR_FIT, Array, Estimate, TooLittleData, positive
 
 Flags = NDArray[np.bool_]
 
@@ -55,11 +55,12 @@ def wilson_interval(fraction: Array | float, trials: Array | float, z: float = Z
 
 def median_time(curve: Curve) -> Estimate:
     """Unknown until clearly more than half have escaped."""
-    low, high = wilson_interval(curve.fraction, curve.trials, z=1.0)
-    if low[-1] < 0.5:
+    if wilson_interval(curve.fraction[-1], curve.trials[-1], z=1.0)[0] < 0.5:
         return Estimate()
-    early, median, late = (curve.times[np.argmax(band >= 0.5)] for band in (high, curve.fraction, low))
-    return Estimate(float(median), float(late - early) / 2)
+    # Few escapes lie within one error of the median, so the width is taken over two.
+    low, high = wilson_interval(curve.fraction, curve.trials, z=2.0)
+    early, median, late = (float(curve.times[np.argmax(band >= 0.5)]) for band in (high, curve.fraction, low))
+    return positive(median, (late - early) / 4 / median) if low[-1] >= 0.5 and late > early > 0 else Estimate(median)
 
 
 def late_rate(times: Array, escaped: Flags) -> Estimate:
@@ -69,7 +70,7 @@ def late_rate(times: Array, escaped: Flags) -> Estimate:
         return Estimate()
     start = events[len(events) // 4]
     count, waited = int((events > start).sum()), float(np.maximum(times - start, 0).sum())
-    return Estimate(count / waited, math.sqrt(count) / waited) if count else Estimate()
+    return positive(count / waited, count**-0.5) if count else Estimate()
 
 
 def mean_time(times: Array, escaped: Flags) -> Estimate:
@@ -77,7 +78,7 @@ def mean_time(times: Array, escaped: Flags) -> Estimate:
     if escaped.sum() < FEWEST_ESCAPES:
         return Estimate()
     if escaped.all():
-        return Estimate(float(times.mean()), float(times.std(ddof=1)) / math.sqrt(len(times)))
+        return _mean_and_scatter(times, times)
     rate = late_rate(times, escaped).value
     if math.isnan(rate):
         return Estimate()
@@ -86,7 +87,12 @@ def mean_time(times: Array, escaped: Flags) -> Estimate:
     completed = times + ~escaped / rate
     # How much each replica moves the mean, directly and through the rate.
     influence = completed + (~escaped).sum() / late.sum() * (np.maximum(times - start, 0) - late / rate)
-    return Estimate(float(completed.mean()), float(influence.std(ddof=1)) / math.sqrt(len(times)))
+    return _mean_and_scatter(completed, influence)
+
+
+def _mean_and_scatter(times: Array, influence: Array) -> Estimate:
+    mean = float(times.mean())
+    return positive(mean, float(influence.std(ddof=1)) / math.sqrt(len(times)) / mean) if mean else Estimate(0.0)
 
 
 @dataclass(frozen=True)
@@ -136,4 +142,6 @@ def _fit_exponential(sizes: Array, fractions: Array, trials: Array) -> Decay:
     with np.errstate(over="ignore"):
         prefactor = float(np.exp(intercept.value))
     p_value = float(special.chdtrc(len(sizes) - 2, max(best.fun, 0)))
-    return Decay(exponent, Estimate(prefactor, prefactor * intercept.error), float(ends[0]), p_value)
+    # One that is known only to within a factor has no symmetric error.
+    scale = positive(prefactor, intercept.error) if intercept.error < 0.3 else Estimate(prefactor)
+    return Decay(exponent, scale, float(ends[0]), p_value)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from mpisync.analysis.estimators.common import (
@@ -15,11 +16,13 @@ from mpisync.analysis.estimators.common import (
     Piece,
     TooLittleData,
     jackknife_error,
+    positive,
     student_factor,
 )
 
 BATCHES = 16
 FEWEST_EXITS = 3  # from each state
+FEWEST_FOR_AN_ERROR = 12
 
 
 def batch_histograms(pieces: Iterable[Piece], frames: int, replicas: int, bins: int) -> Array:
@@ -47,11 +50,33 @@ def bin_centres(bins: int) -> Array:
     return (np.arange(bins) + 0.5) / bins
 
 
-def free_energy(p: Array, p_error: Array, n: float) -> tuple[Array, Array]:
-    """−ln[P(r)/r]/N above its minimum. P/r is the density in the plane, where the incoherent state lies at r = 0."""
-    visited = np.where(p > 0, p, np.nan)
-    energy = -np.log(visited / bin_centres(len(p))) / n
-    return energy - np.nanmin(energy), p_error / visited / n
+def free_energy(counts: Array, n: float) -> tuple[Array, Array]:
+    """−ln[P(r)/r]/N above its minimum, and its error. P/r is the density in the plane, highest at r = 0 in noise."""
+    centres = bin_centres(counts.shape[1])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        energy, without = (-np.log(each / centres) / n for each in (counts.sum(axis=0), counts.sum(axis=0) - counts))
+        lowest = energy.argmin()
+        errors = np.array([jackknife_error(column - without[:, lowest]) for column in without.T])
+    errors[lowest] = math.nan  # it is 0 by definition
+    return np.where(np.isfinite(energy), energy - energy[lowest], np.nan), errors
+
+
+def well_sampled(counts: Array) -> NDArray[np.bool_]:
+    """The bins that enough batches share for their scatter to give an error."""
+    return np.asarray(counts.sum(axis=0) ** 2 > len(counts) / 2 * (counts**2).sum(axis=0))
+
+
+def peak_position(counts: Array, peak: int, valley: int) -> Estimate:
+    """The maximum of a cubic through the top of a peak of P(r), which is far steadier than its highest bin."""
+    total, centres = counts.sum(axis=0), bin_centres(counts.shape[1])
+    side = np.arange(len(total)) < valley if peak < valley else np.arange(len(total)) > valley
+    top = np.flatnonzero(side & (total > max(0.4 * total[peak], (total[peak] + total[valley]) / 2 - 0.1 * total[peak])))
+    if len(top) < 5 or not top[0] < peak < top[-1]:
+        return Estimate(float(centres[peak]))
+    fine = np.linspace(centres[top[0]], centres[top[-1]], 1000)
+    curves = np.polyfit(centres[top], np.vstack([total, total - counts])[:, top].T, 3)
+    value, *without = fine[(np.vander(fine, 4) @ curves).argmax(axis=0)]
+    return Estimate(float(value), jackknife_error(np.array(without)) if well_sampled(counts)[peak] else math.nan)
 
 
 def two_peaks(p: Array, p_error: Array) -> tuple[int, int, int] | None:
@@ -81,13 +106,19 @@ class Visits:
     def enough(self) -> bool:
         return bool(self.exits.sum(axis=1).min() >= FEWEST_EXITS)
 
+    @property
+    def plenty(self) -> bool:
+        return bool(self.exits.sum(axis=1).min() >= FEWEST_FOR_AN_ERROR)
+
     def dwell(self, state: int) -> Estimate:
         """Time in the state over exits from it, in records. Visits cut short by the end of the run count rightly."""
         exits = self.exits[state].sum()
         if exits < FEWEST_EXITS:
             return Estimate()
         mean = float(self.records[state].sum() / exits)
-        return Estimate(mean, mean * _log_ratio_error(self.records[state], self.exits[state], 1 / exits))
+        if exits < FEWEST_FOR_AN_ERROR:
+            return Estimate(mean)
+        return positive(mean, _log_ratio_error(self.records[state], self.exits[state], 1 / exits))
 
     def log_odds(self) -> Estimate:
         """ln(time synchronized / time incoherent)."""
@@ -102,13 +133,13 @@ class Visits:
     def synchronized_fraction(self) -> Estimate:
         odds = self.log_odds()
         fraction = float(special.expit(odds.value))
-        return Estimate(fraction, fraction * (1 - fraction) * odds.error)
+        return Estimate(fraction, fraction * (1 - fraction) * odds.error if self.plenty else math.nan)
 
 
-def count_visits(pieces: Iterable[Piece], replicas: int, below: float, above: float) -> Visits:
+def count_visits(pieces: Iterable[Piece], replicas: int, below: float, above: float, start: int = -1) -> Visits:
     """A replica changes state only when it arrives below `below` or above `above`, so that jitter does not count."""
     records, exits = np.zeros((2, replicas)), np.zeros((2, replicas))
-    current = np.full(replicas, -1)  # in neither state so far
+    current = np.full(replicas, start)  # -1: in neither state so far
     for _, first, r in pieces:
         columns = slice(first, first + r.shape[1])
         marks = np.vstack([current[columns], np.where(r > above, 1, np.where(r < below, 0, -1))])

@@ -5,28 +5,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpisync.analysis.estimators import switching
-from mpisync.analysis.estimators.common import Array, Estimate, TooLittleData
+from mpisync.analysis.estimators import means, regimes, switching
+from mpisync.analysis.estimators.common import MANY_REPLICAS, Array, Estimate, TooLittleData
 from mpisync.analysis.report import Draft, Report, check_option
 from mpisync.analysis.runs import Run, Sources, collect, describe, families, shared_parameters
 from mpisync.analysis.series import Window
+from mpisync.analysis.states import State, judge
 
 FEWEST_RECORDS = 500
+FEWEST_RECORDS_A_VISIT = 10
 MOST_BINS = 10_000
 
 
 @dataclass(frozen=True)
 class _Histogram:
     window: Window
-    p: Array
-    p_error: Array
-    peaks: tuple[float, float, float] | None  # r at the lower peak, the valley and the upper peak
+    counts: Array  # batches × bins
+    peak_bins: tuple[int, int, int] | None  # of the lower peak, the valley and the upper peak
+
+    @property
+    def peaks(self) -> list[float] | None:
+        return self.peak_bins and switching.bin_centres(self.counts.shape[1])[list(self.peak_bins)].tolist()
 
     @property
     def balance(self) -> float:
         """The weight of the lighter state."""
-        assert self.peaks is not None
-        below = float(self.p[switching.bin_centres(len(self.p)) < self.peaks[1]].sum()) / len(self.p)
+        assert self.peak_bins is not None
+        below = float(self.counts[:, : self.peak_bins[1]].sum() / self.counts.sum())
         return min(below, 1 - below)
 
 
@@ -37,6 +42,7 @@ def bistability(
     threshold: float | None = None,
     bins: int = 50,
     theory: bool = True,
+    pool: bool = False,
 ) -> Report:
     """P(r), the free energy −ln[P(r)/r]/N, dwell times and, over several σ, the σ_c at which both states are as common.
 
@@ -46,14 +52,13 @@ def bistability(
     check_option("discard", discard, 0)
     check_option("threshold", threshold, 1e-6, 1)
     check_option("bins", bins, 5, MOST_BINS)
-    runs = collect(results)
+    runs = collect(results, pool)
     draft = Draft("bistability", runs, "states", "coexistence", "distribution")
     for family in families(runs, "sigma"):
         histograms = []
         for run in family:
             with draft.attempt(run):
                 histograms.append(_histogram(run, discard, int(bins)))
-                _add_distribution(draft, histograms[-1])
         band = _dividing_band(histograms, threshold)
         odds = [_add_states(draft, histogram, band, theory) for histogram in histograms]
         usable = [histogram.window.run for histogram in histograms]
@@ -80,17 +85,19 @@ def _histogram(run: Run, discard: float | None, bins: int) -> _Histogram:
             f"but {frames} × {replicas} are left; run longer"
         )
     counts = switching.batch_histograms(run.pieces("r", window.frames, window.replicas), frames, replicas, bins)
-    p, p_error = switching.density(counts)
-    peaks = switching.two_peaks(p, p_error)
-    return _Histogram(window, p, p_error, peaks and tuple(switching.bin_centres(bins)[list(peaks)].tolist()))
+    if frames >= means.FEWEST_RECORDS and judge(window).state == State.OSCILLATING:
+        raise TooLittleData("r oscillates, so peaks of P(r) would be its turning points, not two states; use `summary`")
+    peaks = switching.two_peaks(*switching.density(counts)) or regimes.two_levels(window.sample("r"), bins)
+    return _Histogram(window, counts, peaks)
 
 
-def _add_distribution(draft: Draft, histogram: _Histogram) -> None:
-    run, p, p_error = histogram.window.run, histogram.p, histogram.p_error
-    columns = switching.bin_centres(len(p)), p, p_error, *switching.free_energy(p, p_error, run.n)
-    for r, *values in zip(*columns, strict=True):
-        density, energy = Estimate(*values[:2]), Estimate(*values[2:])
-        draft.add("distribution", run.parameters, run.partial, r=r, density=density, free_energy=energy)
+def _add_distribution(draft: Draft, histogram: _Histogram, converged: bool) -> None:
+    run, counts = histogram.window.run, histogram.counts
+    (p, p_error), (energy, energy_error) = switching.density(counts), switching.free_energy(counts, run.n)
+    known = np.where(switching.well_sampled(counts) & converged, 1, math.nan)
+    for r, *values in zip(switching.bin_centres(len(p)), p, p_error * known, energy, energy_error * known, strict=True):
+        columns = {"density": Estimate(*values[:2]), "free_energy": Estimate(*values[2:])}
+        draft.add("distribution", run.parameters, run.partial, r=r, **columns)
 
 
 def _dividing_band(histograms: list[_Histogram], threshold: float | None) -> tuple[float, float, float] | None:
@@ -116,23 +123,32 @@ def _add_states(draft: Draft, histogram: _Histogram, band: tuple[float, float, f
         visits = switching.count_visits(pieces, len(window.replicas), band[0], band[2])
         if not visits.enough:
             draft.note(run, f"r switches fewer than {switching.FEWEST_EXITS} times each way, so P(r) has not converged")
-        elif min(visits.dwell(0).value, visits.dwell(1).value) < 5:
-            draft.note(run, "visits last only a few records, so dwell times are too long; lower output.every")
+        elif not visits.plenty:
+            draft.note(
+                run, f"errors need {switching.FEWEST_FOR_AN_ERROR} switches each way; run longer, or add replicas"
+            )
     if not run.one_draw:
         draft.note(run, "replicas with different frequencies are pooled; scan frequency_seed to see each draw alone")
     interval = run.time[1] - run.time[0]
     dwell = [Estimate(*np.multiply(visits.dwell(state), interval)) for state in (0, 1)]
-    lower, valley, upper = histogram.peaks or (math.nan,) * 3
-    resolution = 1 / len(histogram.p)
+    if min(visits.dwell(0).value, visits.dwell(1).value) < FEWEST_RECORDS_A_VISIT:
+        draft.note(run, "visits last only a few records, so dwell times are too long; lower output.every")
+        dwell = [Estimate(each.value) for each in dwell]
+    lower = upper = Estimate()
+    if bins := histogram.peak_bins:
+        lower, upper = (switching.peak_position(histogram.counts, peak, bins[1]) for peak in bins[::2])
+    in_one_state = not (bins or visits.exits.any())
+    converged = len(window.replicas) >= MANY_REPLICAS or window.noise("r").known if in_one_state else visits.plenty
+    _add_distribution(draft, histogram, converged)
     draft.add(
         "states",
         run.parameters,
         run.partial,
         replicas=len(window.replicas),
         two_peaks=histogram.peaks is not None,
-        lower_peak=Estimate(lower, resolution if histogram.peaks else math.nan),
-        valley=valley,
-        upper_peak=Estimate(upper, resolution if histogram.peaks else math.nan),
+        lower_peak=lower,
+        valley=histogram.peaks and histogram.peaks[1],
+        upper_peak=upper,
         upper_peak_theory=draft.expected(run, theory).synchronized_r(run.model()) or None,
         threshold=band[1] if band else None,
         switches=int(visits.exits.sum()) if band else None,

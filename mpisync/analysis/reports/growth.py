@@ -9,18 +9,19 @@ from mpisync.analysis.report import Draft, Report
 from mpisync.analysis.runs import Run, Sources, collect
 
 
-def growth(results: Sources, *, theory: bool = True) -> Report:
+def growth(results: Sources, *, theory: bool = True, pool: bool = False) -> Report:
     """λ in r ∝ e^{λt}, fitted between the noise and the onset of saturation."""
-    runs = collect(results)
+    runs = collect(results, pool)
     draft = Draft("growth", runs, "rates")
     for run in runs:
         with draft.attempt(run):
             rising = _rising_parts(run)
-            root = draft.expected(run, theory).root(run.model())
-            if run.settings.frequencies.distribution == "bimodal" and root.imag != 0:
-                draft.note(run, "two waves may grow at once and make r oscillate, which the fit does not allow for")
+            expected = draft.expected(run, theory)
+            root = expected.root(run.model())
             if root.real <= 0:
                 draft.note(run, "the incoherent state is stable at N = ∞, so any rise is an escape; use `escape`")
+            if run.settings.frequencies.distribution == "bimodal" and abs(root.imag) > 0:
+                draft.note(run, "two waves may grow at once and make r oscillate, which the fit does not allow for")
             fit = rates.fit_growth(run.time, rising, run.n)
             drawn = run.settings.frequencies.sampling == "random" and not run.is_theory
             if drawn and (run.one_draw or fit.replicas < MANY_REPLICAS):
@@ -35,7 +36,7 @@ def growth(results: Sources, *, theory: bool = True) -> Report:
                 run.partial,
                 replicas=fit.replicas,
                 growth_rate=fit.rate,
-                growth_rate_theory=root.real,
+                growth_rate_theory=expected.growth_rate(run.model()),
                 r_low=fit.r_low,
                 r_high=fit.r_high,
             )

@@ -1,31 +1,25 @@
 """The two branches of a sweep, their jumps, and the loop between them."""
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mpisync.analysis.estimators import loops, means
-from mpisync.analysis.estimators.common import Array, Estimate, TooLittleData, mean_of_independent
+from mpisync.analysis.estimators import loops
+from mpisync.analysis.estimators.common import FEWEST_INDEPENDENT, Estimate
 from mpisync.analysis.expected import Expected
 from mpisync.analysis.report import Draft, Report
 from mpisync.analysis.runs import Run, Sources, collect
-from mpisync.analysis.series import Window
+from mpisync.analysis.stages import Stages, read_stages
+from mpisync.analysis.states import State
+
+Indices = NDArray[np.int64]
 
 
-@dataclass(frozen=True)
-class Stages:
-    """Those that were reached, with `r` as stages × replicas."""
-
-    values: Array
-    directions: Array
-    r: Array
-    errors: Array
-
-
-def hysteresis(results: Sources, *, theory: bool = True) -> Report:
+def hysteresis(results: Sources, *, theory: bool = True, pool: bool = False) -> Report:
     """Both branches of each sweep, where synchrony is lost and where it sets in, and the area between the branches."""
-    runs = collect(results)
+    runs = collect(results, pool)
     draft = Draft("hysteresis", runs, "loop", "branches")
     for run in runs:
         with draft.attempt(run):
@@ -35,95 +29,101 @@ def hysteresis(results: Sources, *, theory: bool = True) -> Report:
     return draft.finish()
 
 
-def read_stages(run: Run) -> Stages:
-    if run.settings.sweep is None:
-        raise TooLittleData("it is not a sweep; add a [sweep] to the run file")
-    if run.settings.sweep.start == run.settings.sweep.stop:
-        raise TooLittleData("sweep.start equals sweep.stop, so there is no range to cross")
-    r = run.point.read("sweep/r")
-    reached = np.logical_and.accumulate(np.isfinite(r)).sum(axis=0)
-    count = int(reached.max())
-    if count == 0:
-        raise TooLittleData("no stage of the sweep has finished yet")
-    replicas = np.flatnonzero(reached == count)
-    r = r[:count, replicas]
-    if len(replicas) > 1:
-        errors = [mean_of_independent(stage).error for stage in r]
-    else:
-        ends = (np.searchsorted(run.time, run.point.read(f"sweep/measure_{end}")) for end in ("start", "end"))
-        windows = [Window(run, range(*frames), replicas) for frames in zip(*ends, strict=True)][:count]
-        errors = [each.mean("r").error if len(each.frames) >= means.FEWEST_RECORDS else math.nan for each in windows]
-    values, directions = (run.point.read(f"sweep/{name}")[:count] for name in ("value", "direction"))
-    return Stages(values, directions, r, np.array(errors))
-
-
-def _losing_direction(run: Run) -> int:
-    """The direction of the sweep that destroys synchrony."""
+def _branches(run: Run, stages: Stages) -> tuple[Indices, Indices]:
+    """The stages that lead away from synchrony and those that lead to it, both from the side that favours it."""
     sweep = run.settings.sweep
     assert sweep is not None
-    return 1 if (sweep.stop > sweep.start) != (sweep.parameter == "coupling") else -1
+    favours = sweep.parameter == "coupling"
+    if sweep.parameter not in ("sigma", "temperature", "coupling"):  # only the data tell what a user's parameter does
+        low, high = (stages.r[stages.values == end].mean() for end in (stages.values.min(), stages.values.max()))
+        favours = high > low
+    losing = 1 if (sweep.stop > sweep.start) != favours else -1
+    return np.flatnonzero(stages.directions == losing), np.flatnonzero(stages.directions != losing)[::-1]
 
 
 def _add_loop(draft: Draft, run: Run, stages: Stages, expected: Expected) -> None:
     sweep = run.settings.sweep
     assert sweep is not None
     spacing = abs(sweep.stop - sweep.start) / (sweep.points - 1)
-    losing = _losing_direction(run)
-    # The stages of each branch, from the side that favours synchrony.
-    upper, lower = np.flatnonzero(stages.directions == losing), np.flatnonzero(stages.directions != losing)[::-1]
-    jumps = {}
-    for name, branch in {"loss": upper, "onset": lower}.items():
-        jumps[name] = Estimate()
-        if len(branch) > 1:
-            positions = loops.jump_positions(stages.values[branch], stages.r[branch], run.n)
-            jumps[name] = loops.threshold(positions, spacing)
-            if missing := int(np.isnan(positions).sum()):
-                draft.note(
-                    run,
-                    f"no {name} of synchrony is seen in {missing} of {len(positions)} replicas; "
-                    "widen the sweep, lengthen sweep.settle, or raise n",
-                )
-    area, is_loop = Estimate(), None
+    upper, lower = _branches(run, stages)
+    loss, onset = (_jump(draft, run, stages, *each, spacing) for each in (("loss", upper), ("onset", lower)))
+    loop: dict[str, Any] = {"loop": None, "settled": None, "area": Estimate()}
     if len(upper) == len(lower) == sweep.points:
-        # A stage too short to show its own error is given the scatter that single records of r have.
-        errors = np.where(np.isnan(stages.errors), run.n**-0.5, stages.errors)
-        gap, gap_error = stages.r[upper] - stages.r[lower], np.hypot(errors[upper], errors[lower])
-        area, is_loop = loops.loop_area(stages.values[upper], gap, gap_error, run.n)
-        if not is_loop:
-            draft.note(run, "there is no loop: the two branches differ by no more than the fluctuations of r")
+        loop = _loop(draft, run, stages, upper, lower)
     else:
         reason = "the way back has not finished" if sweep.back else "sweep.back is false"
         draft.note(run, f"a loop needs both branches, but {reason}")
-    draft.add(
-        "loop",
-        run.parameters,
-        run.partial,
-        parameter=sweep.parameter,
-        replicas=stages.r.shape[1],
-        loop=is_loop,
-        loss=jumps["loss"],
-        loss_theory=expected.threshold("sigma_coh"),
-        onset=jumps["onset"],
-        onset_theory=expected.threshold("sigma_inc"),
-        area=area,
-    )
+    if loop["settled"] is False:  # both jumps come late, by an amount that no error covers
+        loss, onset = Estimate(loss.value), Estimate(onset.value)
+    elif loop["loop"] and math.isnan(loss.error + onset.error) and stages.r.shape[1] < FEWEST_INDEPENDENT:
+        loop["area"] = Estimate(loop["area"].value)
+    loss_theory = Estimate()
+    if _ends_in_a_wave(stages, upper, loss.value):
+        draft.note(run, "r oscillates before it is lost, so the end of the stationary branch is no theory for `loss`")
+    else:
+        loss_theory = expected.uncertain_threshold("sigma_coh")
+    onset_theory = expected.uncertain_threshold("sigma_inc")
+    if loop["loop"] and abs(loss_theory.value - onset_theory.value) < 1e-3 * spacing:
+        draft.note(run, "at N = ∞ the transition is continuous, so this sweep had not settled; lengthen sweep.settle")
+        loop |= {"loop": None, "settled": False}
+    columns = {"parameter": sweep.parameter, "replicas": stages.r.shape[1], "spacing": spacing}
+    columns |= {"loop": loop["loop"], "settled": loop["settled"], "loss": loss, "loss_theory": loss_theory}
+    draft.add("loop", run.parameters, run.partial, **columns, onset=onset, onset_theory=onset_theory, area=loop["area"])
+
+
+def _jump(draft: Draft, run: Run, stages: Stages, name: str, branch: Indices, spacing: float) -> Estimate:
+    if len(branch) < 2:
+        return Estimate()
+    positions = loops.jump_positions(stages.values[branch], stages.r[branch], run.n)
+    is_random = run.settings.frequencies.sampling == "random" or run.model(stages.values.max()).temperature > 0
+    jump = loops.threshold(positions, spacing, run.n if is_random else math.inf)
+    if missing := int(np.isnan(positions).sum()):
+        draft.note(
+            run,
+            f"no {name} of synchrony is seen in {missing} of {len(positions)} replicas; "
+            "widen the sweep, lengthen sweep.settle, or raise n",
+        )
+    elif math.isnan(jump.error):
+        draft.note(run, f"runs of this size differ in where they jump; an error needs {FEWEST_INDEPENDENT} replicas")
+    return jump
+
+
+def _loop(draft: Draft, run: Run, stages: Stages, upper: Indices, lower: Indices) -> dict[str, Any]:
+    # To decide on a loop, a stage too short to show its own error is given the scatter of single records.
+    errors = np.where(np.isnan(stages.errors), run.n**-0.5, stages.errors)
+    gap, gap_error = stages.r[upper] - stages.r[lower], np.hypot(errors[upper], errors[lower])
+    area, is_loop = loops.loop_area(stages.values[upper], gap, gap_error, run.n)
+    if not is_loop:
+        draft.note(run, "there is no loop: the two branches differ by no more than the fluctuations of r")
+        if gap.shape[1] < FEWEST_INDEPENDENT and np.isnan(stages.errors).any():
+            area = Estimate(area.value)
+    elif loops.is_lag(gap, stages.trends[lower] - stages.trends[upper]):
+        draft.note(
+            run,
+            "the sweep had not settled: where the branches differ, r was still moving from one to the other, "
+            "so that is no evidence of hysteresis; lengthen sweep.settle",
+        )
+        return {"loop": None, "settled": False, "area": Estimate(area.value)}
+    return {"loop": is_loop, "settled": True, "area": area}
+
+
+def _ends_in_a_wave(stages: Stages, upper: Indices, loss: float) -> bool:
+    values = stages.values[upper]
+    before = upper[(values - loss) * (values[:1] - loss) > 0]
+    return any(stages.states[stage] == State.OSCILLATING for stage in before[-3:])
 
 
 def _add_branches(draft: Draft, run: Run, stages: Stages, expected: Expected) -> None:
-    """The theory is carried through the stages like the system: it keeps its state for as long as that is stable."""
-    upper = {value: expected.synchronized_r(run.model(value)) for value in np.unique(stages.values).tolist()}
-    synchronized = stages.r[0].mean() > max(upper[stages.values[0]] / 2, 0)
-    for value, direction, r, error in zip(stages.values, stages.directions, stages.r, stages.errors, strict=True):
-        if not synchronized or upper[value] == 0:
-            synchronized = not expected.incoherent_is_stable(run.model(float(value)))
-        predicted = (upper[value] or math.nan) if synchronized else 0.0
-        estimate = Estimate(r.mean(), error)
-        draft.add(
-            "branches", run.parameters, run.partial, value=value, direction=direction, r=estimate, r_theory=predicted
-        )
+    rows = zip(
+        stages.values.tolist(), stages.directions, stages.r.mean(axis=1), stages.errors, stages.states, strict=True
+    )
+    for value, direction, r, error, state in rows:
+        predicted = expected.state_near(run.model(value), r).value if state.is_single else None
+        columns = {"value": value, "direction": direction, "state": str(state), "r": Estimate(r, error)}
+        draft.add("branches", run.parameters, run.partial, **columns, r_theory=predicted)
     if np.isnan(stages.errors).any():
         draft.note(
             run,
-            "r has no error in some stages, which are too short or record too seldom; "
-            "add replicas, or lengthen sweep.measure",
+            "r has no error in some stages, which are too short or not in one state; "
+            f"use {FEWEST_INDEPENDENT} replicas, or lengthen sweep.measure",
         )

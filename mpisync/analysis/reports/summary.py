@@ -1,29 +1,47 @@
-"""Stationary means and fluctuations."""
+"""The state that a run is in, and its means and fluctuations."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from scipy import stats
+
 from mpisync.analysis.estimators import means
-from mpisync.analysis.estimators.common import Estimate, TooLittleData
-from mpisync.analysis.estimators.loops import critical_level
+from mpisync.analysis.estimators.common import (
+    FEWEST_INDEPENDENT,
+    MANY_REPLICAS,
+    Array,
+    Estimate,
+    TooLittleData,
+    positive,
+)
+from mpisync.analysis.estimators.spectrum import FEWEST_CORRELATION_TIMES
 from mpisync.analysis.expected import Expected
 from mpisync.analysis.report import Draft, Report, check_option
-from mpisync.analysis.runs import Run, Sources, collect
+from mpisync.analysis.reports.parts import add_frequencies, add_populations, state_columns
+from mpisync.analysis.runs import HARMONICS, Run, Sources, collect
 from mpisync.analysis.series import Window
+from mpisync.analysis.states import Judgement, State, judge
 
 RECORDED = ("energy", "momentum", "kinetic_temperature", "entropy_production")
 COLUMNS = ("r", "susceptibility", "binder", *RECORDED, "entropy_to_bath", "entropy_imbalance")
-RELAXED = 1e-4  # a solution of the Kramers equation whose r changes by less has settled
+OPTIONAL = (*HARMONICS, "local_r", "frequency_spread")  # columns only where they were recorded
+BIASED_SCHEMES = ("symplectic4", "paper", "baoab")  # their bath gives a free rotor slightly the wrong speed
+FEWEST_FOR_FLUCTUATIONS = 70  # correlation times, for the error of a variance
+FEWEST_RECORDS_A_PERIOD = 4  # a faster oscillation may be the alias of one between the records
+RESOLVED = 1.5  # records; a correlation time that seems shorter may be far shorter
 
 
-def summary(results: Sources, *, discard: float | None = None, theory: bool = True) -> Report:
-    """Stationary means, the susceptibility N(⟨r²⟩ − ⟨r⟩²) and the Binder cumulant 1 − ⟨r⁴⟩/3⟨r²⟩².
+def summary(results: Sources, *, discard: float | None = None, theory: bool = True, pool: bool = False) -> Report:
+    """The state of each run, its means, the susceptibility N(⟨r²⟩ − ⟨r⟩²) and the Binder cumulant 1 − ⟨r⁴⟩/3⟨r²⟩².
 
-    Records before the time `discard` are left out; by default, the first half.
+    Records before the time `discard` are left out; by default, the first half. With `pool`, results that differ only
+    in seed count as one with all their replicas.
     """
     check_option("discard", discard, 0)
-    runs = collect(results)
-    draft = Draft("summary", runs, "means")
+    runs = collect(results, pool)
+    draft = Draft("summary", runs, "means", "groups", "populations", "frequencies")
     for run in runs:
         with draft.attempt(run):
             window = Window(run, *run.stationary_window(discard, 0.5))
@@ -32,79 +50,187 @@ def summary(results: Sources, *, discard: float | None = None, theory: bool = Tr
                     f"{len(window.frames)} records are left to average, and {means.FEWEST_RECORDS} are needed; "
                     "run longer, lower output.every, or discard less"
                 )
-            _add_row(draft, window, draft.expected(run, theory))
+            _add_run(draft, window, draft.expected(run, theory))
     return draft.finish()
 
 
-def _add_row(draft: Draft, window: Window, expected: Expected) -> None:
-    run = window.run
-    measured = {name: window.mean(name) for name in run.point.observables if name in ("r", *RECORDED)}
-    if {"entropy_production", "kinetic_temperature"} <= measured.keys():
-        measured |= _entropy_balance(window, measured["kinetic_temperature"])
+def _add_run(draft: Draft, window: Window, expected: Expected) -> None:
+    run, found = window.run, judge(window)
+    if found.state.is_single and "local_r" in run.series and window.drifts("local_r"):  # as when domains coarsen
+        found = replace(found, state=State.DRIFTING)
+    start, end = run.time[window.frames[0]], run.time[window.frames[-1]]
+    if any(start < event.time < end for event in run.settings.events or ()):
+        draft.note(run, "an event lies within the averaged records, so the means mix what came before and after it")
+    draft.add("means", run.parameters, run.partial, **_columns(draft, found, expected))
+    for name, group in zip(("lower", "upper"), found.groups, strict=False):
+        draft.add("groups", run.parameters, run.partial, group=name, **_columns(draft, judge(group), expected))
+    add_populations(draft, window)
+    add_frequencies(draft, run)
 
-    length = window.correlation_times("r")
-    moments = [window.batches("r", means.batch_count(length), power) for power in (1, 2, 4)]
-    drifts = means.drifts(moments[0]) and not (run.is_theory and measured["r"].error < RELAXED)
-    too_short = length < means.FEWEST_CORRELATION_TIMES and not run.is_theory
-    if drifts:
-        draft.note(run, "r has not settled: it still drifts within the averaged records; run longer, or discard more")
-    if too_short:
-        draft.note(
-            run,
-            f"the averaged records span fewer than {means.FEWEST_CORRELATION_TIMES} correlation times of r, too few "
-            "to tell that it has settled or to measure its fluctuations; run longer",
-        )
-    elif not run.is_theory:
-        variances = means.pseudovalues(means.variance, *moments[:2])
-        measured["susceptibility"] = means.stationary_mean(run.n * variances, length)
-        measured["binder"] = means.stationary_mean(means.pseudovalues(means.binder_cumulant, *moments[1:]), length)
-    if slow := [name for name, estimate in measured.items() if math.isnan(estimate.error)]:
-        draft.note(run, f"the window is too short to give an error for {', '.join(slow)}; run longer, or add replicas")
 
-    predicted = _predicted(run, expected, measured["r"].value)
-    columns: dict[str, Any] = {}
+def _columns(draft: Draft, found: Judgement, expected: Expected) -> dict[str, Any]:
+    window, run = found.window, found.window.run
+    if found.state != State.STATIONARY:
+        draft.note(run, _explained(found))
+    measured = _measured(found)
+    predicted = _predicted(draft, run, expected, measured["r"].value) if found.state.is_single else {}
+    if found.state.is_single:
+        drifting = [name for name in (*RECORDED, *OPTIONAL) if name in measured and window.drifts(name)]
+        if "kinetic_temperature" in drifting:
+            drifting += ["entropy_to_bath", "entropy_imbalance"]
+        predicted = {name: value for name, value in predicted.items() if name not in drifting}
+        _add_notes(draft, found, measured, drifting)
+    columns = {
+        "replicas": len(window.replicas),
+        "start": run.time[window.frames[0]],
+        "end": run.time[window.frames[-1]],
+        "settled": found.state == State.STATIONARY,
+        **state_columns(found),
+        **_correlation_time(draft, found),
+    }
     for name in COLUMNS:
         columns[name] = measured.get(name, Estimate())
         if name != "susceptibility":
             columns[f"{name}_theory"] = predicted.get(name) if name in measured else None
-    start, end = run.time[window.frames[0]], run.time[window.frames[-1]]
-    draft.add(
-        "means",
-        run.parameters,
-        run.partial,
-        replicas=len(window.replicas),
-        start=start,
-        end=end,
-        settled=not (drifts or too_short),
-        correlation_time=None if too_short or run.is_theory else (end - start) / length,
-        **columns,
-    )
+    return columns | {name: measured[name] for name in OPTIONAL if name in measured}
 
 
-def _entropy_balance(window: Window, kinetic: Estimate) -> dict[str, Estimate]:
-    """The heat given to the bath over T, which in a stationary state equals the entropy produced."""
-    model = window.run.model()
-    rate = model.friction / (model.mass * model.temperature)
-    length = min(window.correlation_times(name) for name in ("entropy_production", "kinetic_temperature"))
-    count = means.batch_count(length)
-    to_bath = rate * (window.batches("kinetic_temperature", count) - model.temperature)
+def _explained(found: Judgement) -> str:
+    if found.state == State.SPLIT:
+        lower, upper = (f"{len(group.replicas)} at r = {group.blocks('r').mean():.2g}" for group in found.groups)
+        others = len(found.window.replicas) - sum(len(group.replicas) for group in found.groups)
+        changing = f", and {others} that changed state" if others else ""
+        return f"the replicas are split between two states, {lower} and {upper}{changing}; see the table `groups`"
+    if found.oscillation:
+        period = f"with the period {found.period:.4g}"
+        if found.oscillation.period < FEWEST_RECORDS_A_PERIOD:
+            period += " (or faster: lower output.every to be sure)"
+        swing = f"between {found.oscillation.low:.2g} and {found.oscillation.high:.2g}"
+        return f"r oscillates {swing}, {period}; no stationary theory describes that"
     return {
-        "entropy_to_bath": Estimate(rate * (kinetic.value - model.temperature), rate * kinetic.error),
-        "entropy_imbalance": window.mean_of(window.batches("entropy_production", count) - to_bath, length),
-    }
+        State.SWITCHING: f"r switches {found.switches} times between two states, which means mix; use `bistability`",
+        State.DRIFTING: "r has not settled: it still drifts within the averaged records; run longer, or discard more",
+        State.UNDECIDED: (
+            f"the averaged records span fewer than {FEWEST_CORRELATION_TIMES} correlation times of r, or too few "
+            "friction times m/γ, to tell that it has settled or to measure its fluctuations; run longer"
+        ),
+    }[found.state]
 
 
-def _predicted(run: Run, expected: Expected, r: float) -> dict[str, float]:
-    """For the stable state at N = ∞; where there are two, for the one that the run is in."""
+def _measured(found: Judgement) -> dict[str, Estimate]:
+    window, run = found.window, found.window.run
+    names = [name for name in ("r", *RECORDED, *OPTIONAL) if name in run.series]
+    if found.state == State.SPLIT:  # a mean over both groups describes neither
+        return {name: Estimate(float(window.blocks(name).mean())) for name in names}
+    measured = {name: window.mean(name) for name in names}
+    if found.state == State.UNDECIDED and len(window.replicas) < FEWEST_INDEPENDENT:  # r's slow part is in them all
+        measured = {name: Estimate(estimate.value) for name, estimate in measured.items()}
+    if {"entropy_production", "kinetic_temperature"} <= measured.keys() and _has_one_bath(run):
+        measured |= _entropy_balance(window, measured)
+    if not run.is_theory and window.noise("r").known:
+        measured |= _fluctuations(window)
+    return measured
+
+
+def _fluctuations(window: Window) -> dict[str, Estimate]:
+    if window.is_at_rest("r"):
+        binder = Estimate(2 / 3, 0.0) if window.blocks("r").min() > 1e-3 else Estimate()
+        return {"susceptibility": Estimate(0.0, 0.0), "binder": binder}
+    variance = window.mean_of(lambda part: means.fluctuation(means.variance, part.blocks("r"), part.blocks("r", 2)))
+    binder = window.mean_of(
+        lambda part: means.fluctuation(means.binder_cumulant, part.blocks("r", 2), part.blocks("r", 4))
+    )
+    spanned, count = window.noise("r").correlation_times, len(window.replicas)
+    needed = FEWEST_FOR_FLUCTUATIONS / (2 if count >= MANY_REPLICAS else 1)
+    if spanned < needed or (count < MANY_REPLICAS and window.friction_times < needed) or not variance.value > 0:
+        return {"susceptibility": Estimate(window.run.n * variance.value), "binder": Estimate(binder.value)}
+    relative = widened = variance.error / variance.value
+    if count < MANY_REPLICAS:
+        # A window that happens to lack large excursions has both too small a variance and too small an error. So the
+        # error is at least that for Gaussian noise, unless r has lighter tails.
+        tails = min(float(stats.kurtosis(window.sample("r"), fisher=False).mean()) / 3, 1.0)
+        widened = max(relative, 1.9 * tails**2 / math.sqrt(spanned * count))
+    susceptibility = positive(window.run.n * variance.value, widened)
+    factor = susceptibility.error / susceptibility.value / relative
+    return {"susceptibility": susceptibility, "binder": Estimate(binder.value, binder.error * factor)}
+
+
+def _has_one_bath(run: Run) -> bool:
+    """And whether σω is the only torque that does work on average, so that the two entropies balance."""
+    settings = run.settings
+    varied = settings.populations or settings.oscillators or settings.network or settings.events
+    return not varied and (settings.is_classic or settings.interaction is None)
+
+
+def _entropy_balance(window: Window, measured: dict[str, Estimate]) -> dict[str, Estimate]:
+    """The heat given to the bath over T, which in a stationary state equals the entropy produced."""
+    model, kinetic = window.run.model(), measured["kinetic_temperature"]
+    rate = model.friction / (model.mass * model.temperature)
+
+    def imbalance(part: Window) -> Array:
+        return part.blocks("entropy_production") - rate * (part.blocks("kinetic_temperature") - model.temperature)
+
+    difference = window.mean_of(imbalance)
+    if math.isnan(kinetic.error + measured["entropy_production"].error):
+        difference = Estimate(difference.value)
+    to_bath = Estimate(rate * (kinetic.value - model.temperature), rate * kinetic.error)
+    return {"entropy_to_bath": to_bath, "entropy_imbalance": difference}
+
+
+def _correlation_time(draft: Draft, found: Judgement) -> dict[str, Any]:
+    window, run = found.window, found.window.run
+    fluctuates = found.state in (State.STATIONARY, State.SWITCHING) and not window.is_at_rest("r")
+    if run.is_theory or not (fluctuates and window.noise("r").known):
+        return {"correlation_time": None, "correlation_time_is_bound": None}
+    records = window.correlation_time("r")
+    if is_bound := records < RESOLVED:
+        draft.note(run, "records lie too far apart to resolve correlation_time, so it is an upper bound")
+    time = max(records, 1.0) * (run.time[1] - run.time[0])
+    return {"correlation_time": time, "correlation_time_is_bound": is_bound}
+
+
+def _add_notes(draft: Draft, found: Judgement, measured: dict[str, Estimate], drifting: list[str]) -> None:
+    run = found.window.run
+    if drifting:
+        draft.note(run, f"r is steady, but {drifting[0]} still drifts; run longer, or discard more")
+    if slow := [name for name, estimate in measured.items() if math.isnan(estimate.error)]:
+        draft.note(
+            run,
+            f"the window is too short to give an error for {', '.join(slow)}; "
+            f"run longer, or with {MANY_REPLICAS} replicas",
+        )
+    if not run.alike and len(found.window.replicas) < FEWEST_INDEPENDENT:
+        draft.note(
+            run,
+            "the errors are for these few draws of the frequencies, and others differ by O(1/√N); "
+            f"{FEWEST_INDEPENDENT} replicas or more include that",
+        )
+    imbalance, integrator = measured.get("entropy_imbalance", Estimate()), run.settings.integrator
+    if abs(imbalance.value) > 3 * imbalance.error and "entropy_imbalance" not in drifting and not run.is_theory:
+        if integrator.scheme in BIASED_SCHEMES:
+            cause = f"is the step's bias under the scheme {integrator.scheme}, which also shifts the momentum and the"
+            remedy = 'kinetic temperature; use scheme = "gjf4", or a shorter dt'
+            draft.note(run, f"entropy_imbalance should be 0. What is left {cause} {remedy}")
+        elif abs(imbalance.value) > 4 * imbalance.error:
+            draft.note(run, "entropy_imbalance should be 0. If it shrinks with dt, what is left is the step's bias")
+
+
+def _predicted(draft: Draft, run: Run, expected: Expected, r: float) -> dict[str, Any]:
+    """For the stable state at N = ∞ that the run is in."""
     model = run.model()
-    upper = expected.synchronized_r(model)
-    looks_incoherent = r < (upper / 2 if upper > 0 else max(critical_level(run.n), 1e-3))
-    if (upper == 0 or looks_incoherent) and expected.incoherent_is_stable(model):
-        return {"r": 0.0, "binder": 1 / 3, "entropy_imbalance": 0.0} | (expected.incoherent_means(model))
-    if not upper > 0:
+    state = expected.state_near(model, r, uncertain=True)
+    if state.value == 0:
+        return {"r": 0.0, "binder": 1 / 3, "entropy_imbalance": 0.0} | expected.incoherent_means(model)
+    if np.isnan(state.value):
+        if (states := expected.stable_states(model)) is not None:
+            known = "r = " + " and ".join(f"{each:.3g}" for each in states) if states else "none"
+            between = ", and at T = 0 any between the last two" if len(states) > 1 and not model.temperature else ""
+            draft.note(
+                run, f"no theory value: r = {r:.3g} is near no stable stationary state at N = ∞ ({known}{between})"
+            )
         return {}
-    predicted = {"r": upper, "binder": 2 / 3, "entropy_imbalance": 0.0}
+    predicted: dict[str, Any] = {"r": state, "binder": 2 / 3, "entropy_imbalance": 0.0}
     if model.sigma == 0:  # in equilibrium, synchrony changes only the potential energy
         predicted |= expected.incoherent_means(model)
-        predicted["energy"] -= model.coupling * upper**2 / 2
+        predicted["energy"] -= model.coupling * state.value**2 / 2
     return predicted

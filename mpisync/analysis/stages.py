@@ -1,0 +1,84 @@
+"""The stages of a sweep, each with the state that it was in."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpisync.analysis.estimators import means, regimes
+from mpisync.analysis.estimators.common import FEWEST_INDEPENDENT, Array, TooLittleData, mean_of_independent
+from mpisync.analysis.runs import Run
+from mpisync.analysis.series import Window
+from mpisync.analysis.states import State, judge
+
+FEWEST_FOR_A_TREND = 4  # records
+MOST_FOR_A_TREND = 64  # batches of records
+
+
+@dataclass(frozen=True)
+class Stages:
+    """Those that were reached, with `r` and `trends` as stages × replicas."""
+
+    values: Array
+    directions: Array
+    r: Array
+    errors: Array
+    states: list[State]
+    trends: Array  # the change of r in the time of one stage, at the rate with which it ended; 0 if lost in the noise
+
+
+def measured_r(run: Run) -> Array:
+    """Stages × replicas, NaN where not reached."""
+    if run.settings.sweep is None:
+        raise TooLittleData("it is not a sweep; add a [sweep] to the run file")
+    if run.settings.sweep.start == run.settings.sweep.stop:
+        raise TooLittleData("sweep.start equals sweep.stop, so there is no range to cross")
+    r = run.read("sweep/r")
+    if not np.isfinite(r[0]).any():
+        raise TooLittleData("no stage of the sweep has finished yet")
+    return r
+
+
+def read_stages(run: Run) -> Stages:
+    r = measured_r(run)
+    reached = np.logical_and.accumulate(np.isfinite(r)).sum(axis=0)
+    count = int(reached.max())
+    replicas = np.flatnonzero(reached == count)
+    r = r[:count, replicas]
+    values, directions, starts, ends = (
+        run.point.read(f"sweep/{name}")[:count] for name in ("value", "direction", "measure_start", "measure_end")
+    )
+
+    def windows(beginnings: Array) -> list[Window]:
+        frames = zip(np.searchsorted(run.time, beginnings), np.searchsorted(run.time, ends), values, strict=True)
+        return [Window(run, range(first, last), replicas, swept=float(value)) for first, last, value in frames]
+
+    trends = np.array([_trend(window, ends[0]) for window in windows(np.minimum(starts, ends - ends[0] / 2))])
+    states, errors = zip(*map(_examined, windows(starts), r, trends), strict=True)
+    return Stages(values, directions, r, np.array(errors), list(states), trends)
+
+
+def _trend(window: Window, duration: float) -> Array:
+    if len(window.frames) < FEWEST_FOR_A_TREND:
+        return np.zeros(len(window.replicas))
+    r = window.batches("r", min(len(window.frames), MOST_FOR_A_TREND))
+    place = np.linspace(-0.5, 0.5, len(r))
+    change = place @ r / (place @ place)
+    wiggle = (r - np.outer(place, change)).std(axis=0)
+    span = window.run.time[window.frames[-1]] - window.run.time[window.frames[0]]
+    return np.where(np.abs(change) > 3 * wiggle, change * duration / span, 0.0)
+
+
+def _examined(window: Window, r: Array, trend: Array) -> tuple[State, float]:
+    """The state, and the error of the mean of `r`."""
+    n, error = window.run.n, mean_of_independent(r).error
+    if len(window.frames) >= means.FEWEST_RECORDS:
+        found = judge(window)
+        state = found.state
+        if len(r) < FEWEST_INDEPENDENT and state in (State.STATIONARY, State.OSCILLATING):
+            error = found.window.mean("r").error
+    elif regimes.gap_between(r, 0, n):
+        state = State.SPLIT
+    else:
+        state = State.DRIFTING if abs(np.median(trend)) > 3 / math.sqrt(n) else State.UNDECIDED
+    return state, math.nan if state == State.SPLIT else error

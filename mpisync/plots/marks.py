@@ -1,0 +1,54 @@
+"""Marks that several kinds of figure share: points that are not stationary, and events."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from mpisync.analysis.estimators.common import Array
+from mpisync.analysis.runs import Row, Run
+from mpisync.analysis.states import State
+from mpisync.model.settings import Event
+from mpisync.plots.canvas import key, literal
+
+MOST_NAMED_EVENTS = 8
+
+
+def draw_hollow(axes: Axes, x: Array, y: Array, rows: Sequence[Row], marker: str, colour: Any) -> None:
+    """Over the points whose row is not of one stationary state."""
+    hollow = np.array([not State(row["state"]).is_single for row in rows], dtype=bool)
+    if hollow.any():
+        axes.plot(x[hollow], y[hollow], marker, color=colour, markerfacecolor="white", zorder=3)
+
+
+def hollow_key(rows: Sequence[Row]) -> list[Line2D]:
+    states = sorted({row["state"] for row in rows if not State(row["state"]).is_single})
+    return [key(", ".join(states), marker="o", markerfacecolor="white", linestyle="")] if states else []
+
+
+def draw_events(axes: Axes, run: Run, named: bool = True) -> None:
+    moments: dict[float, list[Event]] = {}
+    for event in run.settings.events or ():
+        moments.setdefault(event.time, []).append(event)
+    for time, (first, *others) in moments.items():
+        axes.axvline(time, color="gray", linestyle=":", linewidth=1)
+        if named and len(moments) <= MOST_NAMED_EVENTS:
+            text = literal(_described(first) + (f", and {len(others)} more" if others else ""))
+            look: dict[str, Any] = {
+                "rotation": 90,
+                "va": "top",
+                "ha": "right",
+                "fontsize": "x-small",
+                "color": "dimgray",
+            }
+            axes.text(time, 0.98, text, transform=axes.get_xaxis_transform(), **look)
+
+
+def _described(event: Event) -> str:
+    if event.line is not None:
+        line = "line " + "–".join(map(str, event.line))
+        return f"{line}: weight {event.weight:g}" if event.weight else f"{line} trips"
+    changes = ", ".join(f"{name} = {value:g}" for name, value in (event.columns or event.set or {}).items())
+    return changes if event.node is None else f"node {event.node}: {changes}"

@@ -1,0 +1,148 @@
+"""The coverage table of docs/analysis.md; `pytest -s` prints it. Without a closed form, the truth is the ensemble's."""
+
+import math
+
+import numpy as np
+import pytest
+from analysis.calibration import Coverage, reports
+
+import mpisync
+from mpisync import analysis
+
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::mpisync.MpisyncWarning")]
+
+RUNS = 600
+
+
+def ensemble(n, inertia, temperature, sigma, state, time, every=1, replicas=RUNS, **sections):
+    model = {"n": n, "inertia": inertia, "temperature": temperature} | ({} if sigma is None else {"sigma": sigma})
+    run = {"replicas": replicas} | ({"time": time} if time else {}) | sections.pop("run", {})
+    table = {"seed": 1, "model": model, "frequencies": {"sampling": "quantile"}, "initial": {"state": state}}
+    return table | {"run": run, "output": {"every": every}} | sections
+
+
+STATIONARY = {
+    "synchronized": ensemble(64, 1, 0.25, 0.1, "synchronized", 1000),
+    "incoherent": ensemble(64, 20, 0.25, 0.3, "incoherent", 1500),
+    "overdamped": ensemble(64, 0, 0.25, 0.1, "synchronized", 400),
+    "short": ensemble(64, 1, 0.25, 0.1, "synchronized", 100),
+    "coarse": ensemble(64, 5, 0.25, 0.1, "synchronized", 2000, every=20),
+    "threshold": ensemble(64, 1, 0.5, 0, "equilibrium", 2000),
+    "m100": ensemble(100, 100, 0.2, 0, "equilibrium", 600),
+    "m1000": ensemble(100, 1000, 0.2, 0, "equilibrium", 600),
+    "m1000-long": ensemble(32, 1000, 0.2, 0, "equilibrium", 10_000, every=2),
+    "own-draws": ensemble(64, 1, 0.25, 0.1, "synchronized", 400, frequencies={"sampling": "random"}),
+}
+# Where the stages happen to lie is part of a jump's error, so the truth is the mean over shifted sweeps.
+SWEEPS = {
+    f"loop{shift}": {"start": 0.05 + shift / 200, "stop": 0.35 + shift / 200, "points": 11, "settle": 60, "measure": 60}
+    for shift in range(6)
+}
+UNIFORM = {"distribution": "uniform", "sampling": "quantile"}
+ENSEMBLES = STATIONARY | {
+    **{
+        name: ensemble(200, 20, 0.25, None, "synchronized", None, 4, 100, sweep=sweep, integrator={"dt": 0.25})
+        for name, sweep in SWEEPS.items()
+    },
+    "growth": ensemble(20_000, 20, 0.25, 0.07, "incoherent", 200, 0.5, run={"stop_above": 0.42}),
+    "growth-cold": ensemble(
+        100_000, 20, 0.05, 0.07, "incoherent", 60, 0.5, 400, run={"stop_above": 0.42}, frequencies=UNIFORM
+    ),
+    "switching": ensemble(64, 20, 0.25, None, "incoherent", 24_000, 4, 400, scan={"sigma": [0.18, 0.19, 0.2]}),
+    "escape": ensemble(100, 20, 0.25, 0.17, "incoherent", 600, 2, 3000, run={"stop_above": 0.6}),
+    "decay": ensemble(
+        100, 20, 0.25, 0.17, "incoherent", 200, 5, 3000, run={"stop_above": 0.6}, scan={"n": [120, 160, 200, 240]}
+    ),
+}
+RATES = {"growth": 0.13508839666, "growth-cold": 0.3038}  # at N = ∞
+
+
+@pytest.fixture
+def simulated(tmp_path):
+    yield lambda name: mpisync.run(ENSEMBLES[name], tmp_path / "a.h5", overwrite=True)
+    (tmp_path / "a.h5").unlink()
+
+
+def check(label, rows, truths):
+    found = {name: Coverage.of(rows, name, truth) for name, truth in truths.items()}
+    print(f"\n{label}:", "; ".join(f"{name} {coverage}" for name, coverage in found.items()), end="")
+    return [f"{label}: {name} {coverage}" for name, coverage in found.items() if not coverage.is_honest]
+
+
+def first_rows(table, *arguments, **options):
+    return [tables[table][0] for tables in reports(*arguments, **options) if tables[table]]
+
+
+@pytest.mark.parametrize("case", STATIONARY)
+def test_stationary_means(simulated, case):
+    result = simulated(case)
+    point, late = result.points[0], slice(len(result.time) // 2, None)
+    truths = {name: point.read(name, late).mean() for name in point.observables if name != "psi"}
+    r = result.r[late]
+    if case != "own-draws":
+        truths["susceptibility"] = point.settings.model.n * r.var()
+        truths["binder"] = 1 - np.mean(r**4) / (3 * np.mean(r**2) ** 2)
+    if not point.settings.model.sigma:  # it is exactly 0
+        del truths["entropy_production"]
+    faults = []
+    for size in (4, 8) if case == "own-draws" else (1, 3, 8):
+        rows = first_rows("means", analysis.summary, result, size, RUNS if size == 1 else 400, theory=False)
+        faults += check(f"{case} × {size}", rows, truths)
+        printed = Coverage.of(rows, "r", truths["r"]).printed
+        assert Coverage.of(rows, "r", truths["r"] + 2 * r.mean(axis=0).std()).held < 0.45 or printed < 30  # a control
+        if case in ("synchronized", "incoherent", "m1000-long"):  # 200 correlation times or more
+            assert printed == len(rows)
+    assert not faults
+
+
+def test_jumps_and_area(simulated):
+    wholes, rows = [], {1: [], 4: [], 12: []}
+    for result in map(simulated, SWEEPS):
+        wholes += analysis.hysteresis(result, theory=False).tables["loop"]
+        for size in rows:
+            rows[size] += first_rows("loop", analysis.hysteresis, result, size, 50, theory=False)
+    truths = {name: np.mean([whole[name] for whole in wholes]) for name in ("loss", "onset", "area")}
+    faults = [fault for size in rows for fault in check(f"loop × {size}", rows[size], truths)]
+    assert not faults
+
+
+@pytest.mark.parametrize("case", RATES)
+def test_growth_rates(simulated, case):
+    result, faults = simulated(case), []
+    for size in (1, 8, 30):
+        rows = first_rows("rates", analysis.growth, result, size, 300, theory=False)
+        faults += check(f"{case} × {size}", rows, {"growth_rate": RATES[case]})
+    assert not faults
+
+
+def test_switching(simulated):
+    result, faults, options = simulated("switching"), [], {"theory": False, "threshold": 0.42, "bins": 40}
+    whole = analysis.bistability(result, **options).tables
+    names = ("lower_peak", "upper_peak", "synchronized_fraction", "dwell_incoherent", "dwell_synchronized")
+    for size in (1, 8):
+        found = list(reports(analysis.bistability, result, size, 300, **options))
+        rows = [tables["states"][1] for tables in found]
+        faults += check(f"switching × {size}", rows, {name: whole["states"][1][name] for name in names})
+        rows = [row for tables in found for row in tables["coexistence"]]
+        faults += check(f"switching × {size}", rows, {"sigma_c": whole["coexistence"][0]["sigma_c"]})
+        for place in (45, 56):  # the middle σ's lower peak and valley
+            truths = {name: whole["distribution"][place][name] for name in ("density", "free_energy")}
+            faults += check(f"bin {place - 40} × {size}", [tables["distribution"][place] for tables in found], truths)
+    assert not faults
+
+
+def test_passage_times(simulated):
+    result, faults = simulated("escape"), []
+    (whole,) = analysis.escape(result).tables["fractions"]
+    assert math.isfinite(whole["rate"])
+    for size in (30, 200):
+        rows = first_rows("fractions", analysis.escape, result, size, 400)
+        faults += check(f"escape × {size}", rows, {name: whole[name] for name in ("median_time", "mean_time", "rate")})
+    assert not faults
+
+
+def test_decay_with_size(simulated):
+    result = simulated("decay")
+    (whole,) = analysis.escape(result).tables["decay"]
+    rows = first_rows("decay", analysis.escape, result, 200, 300)
+    assert not check("decay × 200", rows, {name: whole[name] for name in ("exponent", "prefactor")})
