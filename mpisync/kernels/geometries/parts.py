@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 from mpisync.kernels.geometries.records import COPY, PARCEL, RECEIVE, TRANSFER
 from mpisync.kernels.job import MPI_FAILED, OK
 from mpisync.kernels.memory import call_c, load, pointer_to, read_vector, store
-from mpisync.kernels.simd import INDEX, Pointer, Record, Vector, compiled, inlined, operation, width
+from mpisync.kernels.simd import INDEX, Pointer, Record, Vector, broadcast, compiled, inlined, operation, width
 from mpisync.kernels.sums import SPIN_SECONDS
 
 TAG = 7
@@ -54,6 +54,18 @@ def interleaved(_: Any, x: Any, y: Any) -> Any:
     """x₀, y₀, x₁, y₁, …"""
     lanes = [index // 2 + index % 2 * x.lanes for index in range(2 * x.lanes)]
     return operation(Vector(x.element, len(lanes)), (x, y), lambda _, builder, a, b: _shuffled(builder, a, b, lanes))
+
+
+@intrinsic
+def joined_at(_: Any, first: Any, rest: Any, count: Any) -> Any:
+    """`first` in the first `count` lanes, and `rest` in the others."""
+
+    def emit(context: Any, builder: Any, one: Any, other: Any, limit: Any) -> Any:
+        limits = broadcast(context, builder, limit, count, Vector(types.int32, first.lanes))
+        numbers = ir.Constant(limits.type, list(range(first.lanes)))
+        return builder.select(builder.icmp_signed("<", numbers, limits), one, other)
+
+    return operation(first, (first, rest, count), emit)
 
 
 @intrinsic

@@ -29,3 +29,14 @@ NETWORK = _words(
     "strengths",
     "distant",  # whether the sources lie beyond the caches
 )
+
+# One neighbour of a stencil, `offset` sites away unless an edge is in between. The fastest axis is z.
+TAP = np.dtype([("x", "i8"), ("y", "i8"), ("z", "i8"), ("offset", "i8"), ("weight", "f8")])
+# The same as a line of sites along z sees it, once the edges in x and y have been allowed for.
+LINE_TAP = np.dtype([("z", "i8"), ("offset", "i8"), ("weight", "f8")])
+STENCIL = _words(
+    *("side_x", "side_y", "side_z", "periodic"),
+    *("reach_x", "reach_y", "reach_z"),  # how far from an edge it is felt; the halo stands in for a periodic x edge
+    *("taps", "count", "halo"),
+    *("line", "line_count", "line_kind"),  # the last line's taps, and its distances from the edges
+)

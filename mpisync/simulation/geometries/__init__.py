@@ -3,8 +3,10 @@
 from mpisync.errors import InputError
 from mpisync.kernels.workshop import Recipe
 from mpisync.machine.parallel import Team
+from mpisync.model.lattice import lattice_of
 from mpisync.simulation.geometries.base import Geometry
 from mpisync.simulation.geometries.network import Network
+from mpisync.simulation.geometries.stencil import Stencil
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.tables import Tables
 
@@ -14,7 +16,9 @@ def geometry_of(point: PointPlan) -> type[Geometry] | None:
     if point.settings.network:
         return Network
     if point.settings.lattice:
-        raise InputError("this version cannot simulate a lattice")
+        if not lattice_of(point.settings).short_range:
+            raise InputError("this version cannot simulate a long-range lattice")
+        return Stencil
     return None
 
 

@@ -1,0 +1,89 @@
+"""A lattice as frozen data: which sites act on each other, and over what distance. See docs/lattices.md."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpisync.model.settings import Settings
+from mpisync.model.torque import lattice_weight
+
+# Up to this many neighbours, adding them up is faster than two Fourier transforms. Changing it changes the last bits.
+MOST_STENCIL_NEIGHBOURS = 128
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Every pair of sites counts once, at its nearest image, however short a periodic side is."""
+
+    shape: tuple[int, ...]
+    periodic: bool = True
+    radius: float = 1.0  # infinite when all sites interact
+
+    @property
+    def n(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """Without those of length 1, which change neither the numbering nor any distance."""
+        return tuple(side for side in self.shape if side > 1) or (1,)
+
+    @property
+    def displacements(self) -> tuple[range, ...]:
+        """Along each of `sides`, the displacements within the radius that lead to different sites."""
+        reach = math.floor(min(self.radius, max(self.shape)))
+        limits = (((side - 1) // 2, side // 2) if self.periodic else (side - 1, side - 1) for side in self.sides)
+        return tuple(range(-min(back, reach), min(forth, reach) + 1) for back, forth in limits)
+
+    @cached_property
+    def short_range(self) -> bool:
+        """Whether the field is summed over a stencil, or else by FFT."""
+        box = math.prod(map(len, self.displacements))
+        return box <= 8 * MOST_STENCIL_NEIGHBOURS and len(self.stencil()) <= MOST_STENCIL_NEIGHBOURS
+
+    def stencil(self) -> NDArray[np.int64]:
+        """Every neighbour's displacement, one to a row, in the order of the flat index."""
+        box = np.stack(np.meshgrid(*map(np.array, self.displacements), indexing="ij"), -1).reshape(-1, len(self.sides))
+        return box[self.reaches(distance(box.T))]
+
+    def reaches(self, distances: NDArray[np.float64]) -> NDArray[np.bool_]:
+        return (distances > 0) & (distances <= self.radius)
+
+
+def lattice_of(settings: Settings) -> Lattice:
+    given = settings.lattice
+    assert given is not None
+    return Lattice(given.shape, given.periodic, given.radius or (1.0 if given.weight is None else math.inf))
+
+
+def weights_at(settings: Settings, distances: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Before normalisation. Zero for a site itself, and beyond the radius."""
+    weights, reached = np.zeros(distances.shape), lattice_of(settings).reaches(distances)
+    is_given = settings.lattice and settings.lattice.weight is not None
+    weights[reached] = lattice_weight(settings, distances[reached]) if is_given else 1.0
+    return weights
+
+
+def distance(components: Sequence[NDArray[np.int64]] | NDArray[np.int64]) -> NDArray[np.float64]:
+    return np.sqrt(sum(np.square(component, dtype=np.float64) for component in components))
+
+
+def stencil_weights(settings: Settings) -> NDArray[np.float64]:
+    """Those of `Lattice.stencil`, divided by the largest Σⱼ |Wᵢⱼ| of any site."""
+    lattice = lattice_of(settings)
+    stencil = lattice.stencil()
+    weights = weights_at(settings, distance(stencil.T))
+    if not weights.any():
+        return weights
+    weights = weights / np.abs(weights).max()  # so that no sum overflows
+    present = np.ones((1, len(stencil)), bool)  # a row for each kind of site
+    if not lattice.periodic:
+        for side, moves, along in zip(lattice.sides, lattice.displacements, stencil.T, strict=True):
+            # A site further in has all the neighbours of these, and the far half mirrors the near one.
+            targets = np.arange(min(moves.stop, (side + 1) // 2))[:, np.newaxis] + along
+            present = (present[:, np.newaxis] & ((targets >= 0) & (targets < side))).reshape(-1, len(stencil))
+    return weights / max(math.fsum(np.abs(weights[kind])) for kind in present)

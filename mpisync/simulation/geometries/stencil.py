@@ -1,0 +1,78 @@
+"""A rank's part of a short-range lattice. Its halo lies in the margins of the rows of cosines and sines."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpisync.kernels.geometries.records import LINE_TAP, STENCIL, TAP
+from mpisync.kernels.job import PADDING, TILE
+from mpisync.machine.parallel import Team
+from mpisync.model.lattice import Lattice, lattice_of, stencil_weights
+from mpisync.model.settings import Settings
+from mpisync.simulation.geometries.base import Geometry
+from mpisync.simulation.geometries.transfer import Run, regrouping
+from mpisync.simulation.point import PointPlan
+from mpisync.simulation.slices import padded
+from mpisync.simulation.tables import Tables
+from mpisync.storage.layout import state_dtype
+
+
+class Stencil(Geometry):
+    module, layout = "stencil", STENCIL
+
+    def __init__(self, point: PointPlan, tables: Tables, team: Team, replicas: int) -> None:
+        super().__init__(point, tables, team, replicas)
+        self._lattice = lattice = lattice_of(point.settings)
+        sides, self._taps, self._reach, margin = _flattened(lattice)
+        self.margins, self.lag = (margin, margin), -(-self._reach // TILE) * TILE
+        for axis, side in zip("xyz", sides, strict=True):
+            self.describe(**{f"side_{axis}": side, f"reach_{axis}": np.abs(self._taps[axis]).max(initial=0)})
+        self.describe(periodic=lattice.periodic, taps=self._taps, count=len(self._taps))
+        self.describe(line=np.zeros(len(self._taps), LINE_TAP))
+
+    @classmethod
+    def bytes_needed(cls, point: PointPlan, ranks: int, replicas: int) -> int:
+        margin = _flattened(lattice_of(point.settings))[-1]
+        return 4 * margin * point.local_orders * replicas * state_dtype(point.settings).itemsize
+
+    def connect(self, job: NDArray[np.void], cos: NDArray[Any], sin: NDArray[Any]) -> None:
+        super().connect(job, cos, sin)
+        held = [Run(rotors, self.margins[0]) for rotors in self.slices]
+        rows = [(row, row) for array in (cos, sin) for row in array.reshape(self.planes, -1)]
+        self.describe(halo=regrouping(self.team, held, [list(self._halo(run)) for run in held], rows))
+
+    def retune(self, settings: Settings) -> None:
+        self._taps["weight"] = self.team.from_leader(lambda: stencil_weights(settings))
+        self.describe(line_kind=-1)
+
+    def _halo(self, own: Run) -> Iterator[Run]:
+        """The sites within reach on either side of a slice. A periodic lattice goes on with its images."""
+        (start, stop), n = (own.sites.start, own.sites.stop), self._lattice.n
+        for low, high in ((start - self._reach, start), (stop, stop + self._reach)) if own.sites else ():
+            for image in (-n, 0, n) if self._lattice.periodic else (0,):
+                if sites := range(max(low - image, 0), min(high - image, n)):
+                    yield Run(sites, own.column + sites.start + image - start)
+
+
+def _flattened(lattice: Lattice) -> tuple[tuple[int, ...], NDArray[np.void], int, int]:
+    """The sides x, y, z; the taps; how far apart in memory neighbours can be; and how far a vector may be read."""
+    moves = lattice.stencil()
+    axes = {1: "z", 2: "xz", 3: "xyz"}[len(lattice.sides)]
+    sides = dict.fromkeys("xyz", 1) | dict(zip(axes, lattice.sides, strict=True))
+    strides = {"x": sides["y"] * sides["z"], "y": sides["z"], "z": 1}
+    taps, farthest = np.zeros(len(moves), TAP), np.zeros(len(moves), np.int64)
+    for axis, along in zip(axes, moves.T, strict=True):
+        taps["offset"] += along * strides[axis]
+        wraps = lattice.periodic and axis != axes[0]
+        farthest += strides[axis] * np.maximum(np.abs(along), (sides[axis] - np.abs(along)) * (along != 0) * wraps)
+        if wraps or not lattice.periodic:
+            taps[axis] = along
+    reach = int(farthest.max(initial=0))
+    return (
+        tuple(sides.values()),
+        taps,
+        reach,
+        padded(reach + sides["z"] * (lattice.periodic and len(axes) > 1)) + PADDING,
+    )
