@@ -67,10 +67,11 @@ def wide(values: Pointer, i: int, count: int) -> Lanes:
 
 @inlined
 def add_local_order(job: Record, limbs: Pointer, strengths: Pointer) -> None:
-    local, count = pointer_to(job.local, 0, strengths), job.tile.count
-    order = members = filled(wide(local, 0, 0), 0.0)
+    local_x, local_y = pointer_to(job.local, 0, strengths), pointer_to(job.local, TILE_ROOM, strengths)
+    count = job.tile.count
+    order = members = filled(wide(local_x, 0, 0), 0.0)
     for i in range(0, count, 16):
-        x, y, strength = wide(local, i, count), wide(local, TILE_ROOM + i, count), wide(strengths, i, count)
+        x, y, strength = wide(local_x, i, count), wide(local_y, i, count), wide(strengths, i, count)
         order = order + if_less(0.0, strength, sqrt(fma(x, x, y * y)) / strength, 0.0)
         members = members + if_less(0.0, strength, 1.0, 0.0)
     add_moment(limbs, PLAIN_MOMENTS, lane_sum(order))
