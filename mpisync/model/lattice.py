@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from mpisync.model.nodes import Parameter, walk
 from mpisync.model.settings import Settings
-from mpisync.model.torque import lattice_weight
+from mpisync.model.torque import lattice_weight, weight_tree
 
 # Up to this many neighbours, adding them up is faster than two Fourier transforms. Changing it changes the last bits.
 MOST_STENCIL_NEIGHBOURS = 128
@@ -58,6 +59,14 @@ def lattice_of(settings: Settings) -> Lattice:
     given = settings.lattice
     assert given is not None
     return Lattice(given.shape, given.periodic, given.radius or (1.0 if given.weight is None else math.inf))
+
+
+def weight_parameters(settings: Settings) -> dict[str, float]:
+    """Those that the weight depends on."""
+    if settings.lattice is None or settings.lattice.weight is None:
+        return {}
+    used = set(walk(weight_tree(settings)))
+    return {name: value for name, value in (settings.parameters or {}).items() if Parameter(name) in used}
 
 
 def weights_at(settings: Settings, distances: NDArray[np.float64]) -> NDArray[np.float64]:

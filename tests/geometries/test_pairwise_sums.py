@@ -70,6 +70,14 @@ def test_random_stencils(tmp_path, seed):
     assert check_lattice(tmp_path, shape, weight, radius, seed % 2 == 0, *random_variant(random)).short_range
 
 
+@pytest.mark.parametrize("seed", range(18))
+def test_random_long_range_lattices(tmp_path, seed):
+    random, dimensions = np.random.default_rng(seed), seed % 3 + 1
+    shape = random.integers(*((600, 1300), (25, 38), (9, 12))[dimensions - 1], dimensions).tolist()
+    radius, weight = (None, 0.49 * min(shape) + 1)[seed // 12], random.choice(list(WEIGHTS)[:-1])
+    assert not check_lattice(tmp_path, shape, weight, radius, seed % 2 == 0, *random_variant(random)).short_range
+
+
 @pytest.mark.parametrize("seed", range(16))
 def test_random_directed_networks(tmp_path, seed):
     random = np.random.default_rng(seed)

@@ -57,6 +57,18 @@ def interleaved(_: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def separated(_: Any, first: Any, second: Any) -> Any:
+    """The x and the y that two vectors hold `interleaved`."""
+    kind = types.UniTuple(first, 2)
+
+    def emit(context: Any, builder: Any, a: Any, b: Any) -> Any:
+        halves = [_shuffled(builder, a, b, list(range(part, 2 * first.lanes, 2))) for part in (0, 1)]
+        return context.make_tuple(builder, kind, halves)
+
+    return operation(kind, (first, second), emit)
+
+
+@intrinsic
 def joined_at(_: Any, first: Any, rest: Any, count: Any) -> Any:
     """`first` in the first `count` lanes, and `rest` in the others."""
 

@@ -40,3 +40,11 @@ STENCIL = _words(
     *("taps", "count", "halo"),
     *("line", "line_count", "line_kind"),  # the last line's taps, and its distances from the edges
 )
+
+CONVOLUTION = _words(
+    "fields",  # order × replica × (cos, sin) × the job's row
+    "strengths",
+    "request",  # the address of a TRANSFER, or of a TWIDDLE
+)
+# Rows of complex numbers, whose entry [k, j] is to be turned by k j `turn`.
+TWIDDLE = np.dtype([*_words("block", "pitch", "first_row", "rows", "columns").descr, ("turn", "f8")])

@@ -1,10 +1,10 @@
 """Who acts on whom. The mean field needs no object here; a lattice or a network gives each rotor a local field."""
 
-from mpisync.errors import InputError
 from mpisync.kernels.workshop import Recipe
 from mpisync.machine.parallel import Team
 from mpisync.model.lattice import lattice_of
 from mpisync.simulation.geometries.base import Geometry
+from mpisync.simulation.geometries.convolution import Convolution
 from mpisync.simulation.geometries.network import Network
 from mpisync.simulation.geometries.stencil import Stencil
 from mpisync.simulation.point import PointPlan
@@ -16,9 +16,7 @@ def geometry_of(point: PointPlan) -> type[Geometry] | None:
     if point.settings.network:
         return Network
     if point.settings.lattice:
-        if not lattice_of(point.settings).short_range:
-            raise InputError("this version cannot simulate a long-range lattice")
-        return Stencil
+        return Stencil if lattice_of(point.settings).short_range else Convolution
     return None
 
 

@@ -1,0 +1,87 @@
+"""The periodic array in which a lattice is convolved, seen as a matrix and cut into blocks.
+
+Nothing here depends on the ranks, which share whole blocks. So each transform is the same call on any number of them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpisync.model.lattice import Lattice, distance
+
+LONGEST_ROW = 2**14  # a longer ring is folded into a matrix
+FEWEST_ROWS = 16  # a ring that cannot be folded into this many is padded
+BLOCK = 2**14  # numbers that are worked on together, within a core's own cache
+LEAST_COLUMNS = 16  # in a block, so that it uses whole cache lines
+
+
+@dataclass(frozen=True)
+class Grid:
+    lattice: Lattice
+    lengths: tuple[int, ...]  # of the periodic array, along the lattice's sides
+    shape: tuple[int, ...]  # the same as rows, and the axes within a row
+    filled: tuple[int, ...]  # the part of `shape` that the sites fill
+
+    @classmethod
+    def of(cls, lattice: Lattice) -> "Grid":
+        """Zeros between an open lattice and its images keep them out of its reach."""
+        sides = lengths = lattice.sides
+        if not lattice.periodic:
+            reaches = (moves.stop - 1 for moves in lattice.displacements)
+            lengths = tuple(smooth_length(side + reach) for side, reach in zip(sides, reaches, strict=True))
+        if len(sides) > 1:
+            return cls(lattice, lengths, lengths, sides)
+        if lengths[0] <= LONGEST_ROW:
+            return cls(lattice, lengths, (1, *lengths), (1, *sides))
+        if _middle_divisor(lengths[0]) < FEWEST_ROWS:
+            lengths = (smooth_length(2 * sides[0] - 1),)
+        rows = _middle_divisor(lengths[0])
+        return cls(lattice, lengths, (rows, lengths[0] // rows), (rows, lengths[0] // rows))
+
+    @property
+    def is_ring(self) -> bool:
+        return len(self.lengths) == 1
+
+    @property
+    def rows(self) -> int:
+        return self.shape[0]
+
+    @property
+    def columns(self) -> int:
+        return math.prod(self.shape[1:])
+
+    def row_blocks(self, rows: int, rank: int, ranks: int) -> range:
+        """Where a rank's blocks of the first `rows` begin."""
+        least = 4 if len(self.shape) == 2 else 1  # SciPy transforms several lines at once
+        return _share(rows, max(BLOCK // self.columns // least, 1) * least, rank, ranks)
+
+    def column_blocks(self, rank: int, ranks: int) -> range:
+        return _share(self.columns, max(BLOCK // self.rows // LEAST_COLUMNS, 1) * LEAST_COLUMNS, rank, ranks)
+
+    def distances(self, rows: range) -> NDArray[np.float64]:
+        """From the origin to each place in these rows, or zero where no two sites are that far apart."""
+        places = np.unravel_index(np.arange(rows.start * self.columns, rows.stop * self.columns), self.lengths)
+        gaps, possible = [], np.ones(len(places[0]), bool)
+        for place, length, side in zip(places, self.lengths, self.lattice.sides, strict=True):
+            gap = np.minimum(place, length - place)
+            possible &= gap < side
+            gaps.append(np.minimum(gap, side - gap) if self.lattice.periodic else gap)
+        return (distance(gaps) * possible).reshape(len(rows), *self.shape[1:])
+
+
+def smooth_length(least: int) -> int:
+    """With no prime factor above 5. SciPy's own choice may change with its version, and the bits would follow."""
+    odd = (3**i * 5**j for i in range(least.bit_length()) for j in range(least.bit_length() // 2 + 1))
+    return min(part << ((least - 1) // part).bit_length() for part in odd)
+
+
+def _middle_divisor(length: int) -> int:
+    return next(rows for rows in range(math.isqrt(length), 0, -1) if length % rows == 0)
+
+
+def _share(count: int, size: int, rank: int, ranks: int) -> range:
+    blocks = -(-count // size)
+    start, stop = (min(count, blocks * part // ranks * size) for part in (rank, rank + 1))
+    return range(start, stop, size)
