@@ -25,7 +25,7 @@ UFUNCS: dict[str, np.ufunc] = {
 }
 
 
-def evaluate(tree: Node, leaves: Mapping[Node, Any]) -> Any:
+def evaluate(tree: Node, leaves: Mapping[Node, Any], functions: Mapping[str, Any] = UFUNCS) -> Any:
     """`leaves` holds a real number or array for each leaf; harmonics follow from `Theta()`. Undefined gives nan."""
     known: dict[int, Any] = {}
 
@@ -35,7 +35,7 @@ def evaluate(tree: Node, leaves: Mapping[Node, Any]) -> Any:
                 case Number(number):
                     known[id(node)] = number
                 case Operation(operator, operands):
-                    known[id(node)] = UFUNCS[operator](*map(value, operands), dtype=float)
+                    known[id(node)] = functions[operator](*map(value, operands), dtype=float)
                 case Harmonic(order, part):
                     known[id(node)] = UFUNCS[part](order * leaves[Theta()])
                 case _:

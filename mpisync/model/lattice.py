@@ -1,19 +1,25 @@
 """A lattice as frozen data: which sites act on each other, and over what distance. See docs/lattices.md."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.model.nodes import Parameter, walk
+from mpisync.errors import warn
+from mpisync.expressions.evaluation import UFUNCS
+from mpisync.model.nodes import Node, Parameter, walk
 from mpisync.model.settings import Settings
 from mpisync.model.torque import lattice_weight, weight_tree
 
+Functions = Mapping[str, Any]  # that evaluate a weight's operators
+
 # Up to this many neighbours, adding them up is faster than two Fourier transforms. Changing it changes the last bits.
 MOST_STENCIL_NEIGHBOURS = 128
+CHECKED_DISTANCES = 2**14
 
 
 @dataclass(frozen=True)
@@ -61,31 +67,47 @@ def lattice_of(settings: Settings) -> Lattice:
     return Lattice(given.shape, given.periodic, given.radius or (1.0 if given.weight is None else math.inf))
 
 
+def weight_nodes(settings: Settings) -> set[Node]:
+    return set(walk(weight_tree(settings))) if settings.lattice and settings.lattice.weight is not None else set()
+
+
 def weight_parameters(settings: Settings) -> dict[str, float]:
     """Those that the weight depends on."""
-    if settings.lattice is None or settings.lattice.weight is None:
-        return {}
-    used = set(walk(weight_tree(settings)))
+    used = weight_nodes(settings)
     return {name: value for name, value in (settings.parameters or {}).items() if Parameter(name) in used}
 
 
-def weights_at(settings: Settings, distances: NDArray[np.float64]) -> NDArray[np.float64]:
+def weights_at(
+    settings: Settings, distances: NDArray[np.float64], functions: Functions = UFUNCS
+) -> NDArray[np.float64]:
     """Before normalisation. Zero for a site itself, and beyond the radius."""
     weights, reached = np.zeros(distances.shape), lattice_of(settings).reaches(distances)
     is_given = settings.lattice and settings.lattice.weight is not None
-    weights[reached] = lattice_weight(settings, distances[reached]) if is_given else 1.0
+    weights[reached] = lattice_weight(settings, distances[reached], functions) if is_given else 1.0
     return weights
+
+
+def check_weights(settings: Settings) -> None:
+    """Before any work, so at a bounded number of distances: all near ones, and an even sample of the far ones."""
+    if not weight_nodes(settings):
+        return
+    reaches = [moves.stop - 1 for moves in lattice_of(settings).displacements]
+    most = round(CHECKED_DISTANCES ** (1 / len(reaches)) / 2)
+    gaps = [np.union1d(np.arange(min(reach, most)), np.linspace(0, reach, most).round()) for reach in reaches]
+    distances = distance(np.meshgrid(*gaps, sparse=True))
+    if not weights_at(settings, distances).any() and distances.any():
+        warn("lattice.weight is zero at every distance, so the sites do not interact")
 
 
 def distance(components: Sequence[NDArray[np.int64]] | NDArray[np.int64]) -> NDArray[np.float64]:
     return np.sqrt(sum(np.square(component, dtype=np.float64) for component in components))
 
 
-def stencil_weights(settings: Settings) -> NDArray[np.float64]:
+def stencil_weights(settings: Settings, functions: Functions = UFUNCS) -> NDArray[np.float64]:
     """Those of `Lattice.stencil`, divided by the largest Σⱼ |Wᵢⱼ| of any site."""
     lattice = lattice_of(settings)
     stencil = lattice.stencil()
-    weights = weights_at(settings, distance(stencil.T))
+    weights = weights_at(settings, distance(stencil.T), functions)
     if not weights.any():
         return weights
     weights = weights / np.abs(weights).max()  # so that no sum overflows

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from mpisync.errors import InputError
 from mpisync.expressions import FUNCTIONS, Expansion, NameRefused, algebra, evaluate, expand, parse
+from mpisync.expressions.evaluation import UFUNCS
 from mpisync.expressions.rates import TorqueRates, estimate_rates
 from mpisync.model.nodes import (
     ALL,
@@ -97,10 +98,14 @@ def torque_rates(
     return estimate_rates(torques(settings, table), choices, settings.duration, local_reach)
 
 
-def lattice_weight(settings: Settings, distance: NDArray[np.float64]) -> NDArray[np.float64]:
+def lattice_weight(
+    settings: Settings, distance: NDArray[np.float64], functions: Mapping[str, Any] = UFUNCS
+) -> NDArray[np.float64]:
     """`lattice.weight` at each distance, all above 0, before any normalisation."""
     leaves: dict[Node, Any] = {Parameter(name): value for name, value in (settings.parameters or {}).items()}
-    weights = np.broadcast_to(evaluate(weight_tree(settings), leaves | {DISTANCE: distance}), np.shape(distance))
+    weights = np.broadcast_to(
+        evaluate(weight_tree(settings), leaves | {DISTANCE: distance}, functions), np.shape(distance)
+    )
     if not (finite := np.isfinite(weights)).all():
         place = finite.argmin()
         raise InputError(f"lattice.weight is {weights.flat[place]} at the distance d = {np.ravel(distance)[place]:g}")

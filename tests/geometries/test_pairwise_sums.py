@@ -9,7 +9,7 @@ import mpisync
 from mpisync.model.lattice import lattice_of
 
 TIME, INERTIA = 0.5, 2.0
-TOLERANCES = {"double": 2e-6, "single": 3e-5}  # a step of 0.005 errs by less; one wrong pair in 2000 by more
+TOLERANCES = {"double": 2e-6, "single": 3e-5}  # a step of 0.002 errs by less; one wrong pair in 2000 by more
 WEIGHTS = {
     "d**-0.7": lambda d: d**-0.7,
     "exp(-d/3)*cos(d)": lambda d: np.exp(-d / 3) * np.cos(d),
@@ -26,7 +26,7 @@ def run(folder, n, random, torque=PLAIN, precision="double", inertia=INERTIA, **
         "interaction": {"torque": torque[0]},
         "frequencies": {"values": start[2]},
         "initial": {"theta": start[0]} | ({"velocity": start[1]} if inertia else {}),
-        "integrator": {"dt": 0.005 if inertia else 0.0005, "precision": precision},
+        "integrator": {"dt": 0.002 if inertia else 0.0005, "precision": precision},
         "run": {"time": TIME, "replicas": 2},
         "output": {"every": TIME},
     }

@@ -48,3 +48,9 @@ CONVOLUTION = _words(
 )
 # Rows of complex numbers, whose entry [k, j] is to be turned by k j `turn`.
 TWIDDLE = np.dtype([*_words("block", "pitch", "first_row", "rows", "columns").descr, ("turn", "f8")])
+
+# The operators of a weight that IEEE 754 does not define to the last bit, and how many operands each has.
+ARRAY_FUNCTIONS = {"power": ("**", 2), "atan2": ("atan2", 2)} | {
+    f: (f, 1) for f in ("sin", "cos", "exp", "log", "tanh")
+}
+OPERANDS = _words("first", "second", "count")

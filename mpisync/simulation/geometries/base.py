@@ -11,6 +11,7 @@ from mpisync.kernels.library import load_library
 from mpisync.kernels.workshop import Recipe
 from mpisync.machine.parallel import Team
 from mpisync.model.settings import Settings
+from mpisync.simulation.geometries.weights import weight_recipes
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.slices import slice_of
 from mpisync.simulation.tables import Tables
@@ -46,7 +47,10 @@ class Geometry(ABC):
 
     @classmethod
     def recipes(cls, point: PointPlan) -> list[Recipe]:
-        return [Recipe(f"geometries.{cls.module}", (point.settings.integrator.precision,))]
+        return [
+            Recipe(f"geometries.{cls.module}", (point.settings.integrator.precision,)),
+            *weight_recipes(point.settings),
+        ]
 
     @classmethod
     @abstractmethod

@@ -2,7 +2,9 @@
 
 import ctypes
 import math
+from functools import partial
 from typing import Any
+from weakref import proxy
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +20,7 @@ from mpisync.simulation.geometries.base import Geometry
 from mpisync.simulation.geometries.grid import Grid
 from mpisync.simulation.geometries.transfer import Run, regrouping
 from mpisync.simulation.geometries.transform import Block, Transform
+from mpisync.simulation.geometries.weights import PORTABLE_FUNCTIONS
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.slices import aligned_zeros, padded
 from mpisync.simulation.tables import Tables
@@ -32,7 +35,8 @@ class Convolution(Geometry):
     def __init__(self, point: PointPlan, tables: Tables, team: Team, replicas: int) -> None:
         super().__init__(point, tables, team, replicas)
         self._grid = grid = Grid.of(lattice_of(point.settings))
-        self._transform = Transform(grid, grid.filled[0], team, self.real, self._compiled)
+        # Through a proxy, or a cycle would keep the arrays until the next garbage collection.
+        self._transform = Transform(grid, grid.filled[0], team, self.real, partial(Convolution._compiled, proxy(self)))
         self._fields = aligned_zeros((self.planes, 2, padded(len(self.rotors))), self.real, 1536)
         self._strengths = aligned_zeros(self._fields.shape[-1:], self.real)
         self.describe(fields=self._fields, strengths=self._strengths)
@@ -53,7 +57,7 @@ class Convolution(Geometry):
 
     def connect(self, job: NDArray[np.void], cos: NDArray[Any], sin: NDArray[Any]) -> None:
         super().connect(job, cos, sin)
-        self._job, self._callback = job, ENTRY_POINT(self._exchange)
+        self._job, self._callback = job, ENTRY_POINT(partial(Convolution._exchange, proxy(self)))
         job["geometry"]["exchange"] = ctypes.cast(self._callback, ctypes.c_void_p).value
 
         n, row_sites = self._grid.lattice.n, math.prod(self._grid.filled[1:])
@@ -97,7 +101,7 @@ class Convolution(Geometry):
         grid = self._grid
         transform = Transform(grid, grid.rows, self.team, self.real, self._compiled)
         weights = self.team.on_each(
-            lambda: [weights_at(settings, grid.distances(rows)) for rows in transform.row_ranges]
+            lambda: [weights_at(settings, grid.distances(rows), PORTABLE_FUNCTIONS) for rows in transform.row_ranges]
         )
         largest = max(self.team.allgather(max((float(np.abs(part).max()) for part in weights), default=0.0))) or 1.0
         spectra: tuple[list[NDArray[Any]], list[NDArray[Any]]] = [], []
@@ -131,7 +135,8 @@ class Convolution(Geometry):
         """One plane at a time: how many replicas are stepped together must not reach the rounding."""
         if self._arrival:
             self._compiled("transfer", self._arrival.address)
-        for self._plane in self._planes[:planes]:
+        for plane in self._planes[:planes]:
+            self._plane = plane
             self._transform.run(self._load, self._filter, self._store)
         if self._departure:
             self._compiled("transfer", self._departure.address)

@@ -13,6 +13,7 @@ from mpisync.model.lattice import Lattice, lattice_of, stencil_weights
 from mpisync.model.settings import Settings
 from mpisync.simulation.geometries.base import Geometry
 from mpisync.simulation.geometries.transfer import Run, regrouping
+from mpisync.simulation.geometries.weights import PORTABLE_FUNCTIONS
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.slices import padded
 from mpisync.simulation.tables import Tables
@@ -44,7 +45,7 @@ class Stencil(Geometry):
         self.describe(halo=regrouping(self.team, held, [list(self._halo(run)) for run in held], rows))
 
     def retune(self, settings: Settings) -> None:
-        self._taps["weight"] = self.team.from_leader(lambda: stencil_weights(settings))
+        self._taps["weight"] = self.team.on_each(lambda: stencil_weights(settings, PORTABLE_FUNCTIONS))
         self.describe(line_kind=-1)
 
     def _halo(self, own: Run) -> Iterator[Run]:

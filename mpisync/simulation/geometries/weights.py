@@ -1,0 +1,41 @@
+"""A lattice's weight as the ranks work it out: with the same bits on every processor."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mpisync.expressions.evaluation import UFUNCS
+from mpisync.kernels.geometries.records import ARRAY_FUNCTIONS, OPERANDS
+from mpisync.kernels.job import JOB
+from mpisync.kernels.library import load_library
+from mpisync.kernels.workshop import Recipe
+from mpisync.model.lattice import weight_nodes
+from mpisync.model.nodes import Operation
+from mpisync.model.settings import Settings
+from mpisync.simulation.slices import aligned_zeros
+
+RECIPES = {operator: Recipe("geometries.functions", (name,)) for name, (operator, _) in ARRAY_FUNCTIONS.items()}
+
+
+def weight_recipes(settings: Settings) -> list[Recipe]:
+    used = {node.operator for node in weight_nodes(settings) if isinstance(node, Operation)}
+    return [recipe for operator, recipe in RECIPES.items() if operator in used]
+
+
+def _apply(recipe: Recipe, *operands: ArrayLike, dtype: type) -> NDArray[Any]:
+    shape = np.broadcast_shapes(*map(np.shape, operands))
+    arrays = [aligned_zeros(shape, dtype) for _ in operands]
+    for array, operand in zip(arrays, operands, strict=True):
+        array[...] = operand
+    request, job = (
+        np.array((arrays[0].ctypes.data, arrays[-1].ctypes.data, arrays[0].size), OPERANDS),
+        np.zeros((), JOB),
+    )
+    job["geometry"]["data"] = request.ctypes.data
+    load_library(recipe).call("apply", job)
+    return arrays[0]
+
+
+PORTABLE_FUNCTIONS = UFUNCS | {operator: partial(_apply, recipe) for operator, recipe in RECIPES.items()}
