@@ -24,7 +24,7 @@ def read_dense_text(text: TextTable, start: int, delimiter: str, header: list[st
     """`header` holds the labels of the columns, if there are any."""
     numbers, path = text.number_reader(delimiter), text.path
     n = len(header) or filled(split_loosely(text.head.lines[start].text, delimiter)) - has_row_labels
-    sources, weights, counts, row_labels = array("i"), array("d"), [], []
+    sources, weights, counts, row_labels = array("i"), array("d"), list[int](), list[str]()
     for line, content in text.head.lines_from(start):
         cells = split_loosely(content, delimiter)
         if has_row_labels:
@@ -38,7 +38,7 @@ def read_dense_text(text: TextTable, start: int, delimiter: str, header: list[st
             places = enumerate(cells[:n], 1 + has_row_labels)
             row = np.array([numbers.convert(tidy(cell), line, f" in column {place}") for place, cell in places])
         if not counts:
-            check_size(path, n * np.count_nonzero(row) // 2, n, "about ")
+            check_size(path, n * int(np.count_nonzero(row)) // 2, n, "about ")
         (columns,) = row.nonzero()
         sources.frombytes(columns.astype(np.int32).tobytes())
         weights.frombytes(row[columns].tobytes())

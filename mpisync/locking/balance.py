@@ -80,6 +80,7 @@ class Balance:
 
     def gather(self, over: str, values: Array) -> Any:
         if over == LOCAL:
+            assert self.weights is not None
             return self.weights @ values
         return values[slice(None) if over == ALL else {name: rotors for name, rotors, _ in self.groups}[over]].mean()
 
@@ -89,7 +90,7 @@ class State:
 
     def __init__(self, balance: Balance, theta: Array) -> None:
         self.balance, self.theta = balance, theta
-        fields = {
+        fields: dict[Node, Any] = {
             field: balance.gather(field.over, (np.cos if field.part == "cos" else np.sin)(field.order * theta))
             for field in balance.fields
         }

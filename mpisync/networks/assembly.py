@@ -28,7 +28,7 @@ def assemble(name: str, links: Links, labels: Labels, directed: bool | None, nor
     loops, negative = np.count_nonzero(weights.diagonal()), np.count_nonzero(weights.data < 0)
     edges, weightless = weights.nnz - loops, pairs - weights.nnz
     if not is_directed:
-        weights = _mirrored(weights, has_loops=loops > 0)
+        weights = _mirrored(weights, has_loops=bool(loops))
     elif links.is_matrix and _is_symmetric(weights):
         is_directed, edges, negative = False, edges // 2, (negative + np.count_nonzero(weights.diagonal() < 0)) // 2
     if directed is not None and directed != is_directed:

@@ -2,35 +2,11 @@
 
 import numpy as np
 import pytest
+from network_fixtures import CASE
 
 from mpisync.errors import InputError
 from mpisync.inputs.networks import read_network
 
-CASE = """function mpc = case4
-% mpc.baseMVA = 1;
-mpc.version = '2';
-mpc.baseMVA = 100;
-mpc.bus = [
-	7	2	10	0	0	0	1	1	0	230	1	1.1	0.9;
-	1	3	0	0	0	0	1	1	0	230	1	1.1	0.9;
-	2	1	50	0	0	0	1	1	0	230	1	1.1	0.9; % a town
-	5	1	60	0	0	0	1	1	0	230	1	1.1	0.9;
-];
-mpc.gen = [
-	1	100	0	0	0	1	100	1	200	0;
-	7	50	0	0	0	1	100	1	600	0;
-	5	999	0	0	0	1	100	0	Inf	0;
-];
-mpc.branch = [
-	1	2	0.01	0.1	0	0	0	0	0	0	1	-360	360;
-	2	5	0.01	0.25	0	0	0	0	0.98	3	1	-360	360;
-	5	7	0.01	0.2	0	0	0	0	0	0	1	-360	360;
-	1	7	0.01	0.5	0	0	0	0	0	0	0	-360	360;
-];
-mpc.gencost = [
-	2	0	0	3	0.1	20	0;
-];
-"""
 
 
 @pytest.mark.parametrize(
