@@ -98,14 +98,12 @@ class Choices:
 
     @cached_property
     def _graph_bounds(self) -> tuple[float, float, float]:
-        from mpisync.networks.stiffness import stiffness
-
         settings, traits = self._variants[0][0], self._traits
         assert traits.graph is not None
         own = {name: traits.columns[name] for name in OWN_COLUMNS if name in traits.columns}
         mass, friction, _, _ = rotor_values(settings, own, range(traits.graph.n))
-        oscillation, relaxation = stiffness(traits.graph, mass, friction, traits.events)
-        creep = stiffness(traits.graph, 0.0, friction, traits.events).relaxation if friction.all() else math.inf
+        oscillation, relaxation = traits.springs.stiffness(mass, friction)
+        creep = traits.springs.stiffness(0.0, friction).relaxation if friction.all() else math.inf
         return oscillation, relaxation, creep
 
     @cached_property

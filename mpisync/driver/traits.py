@@ -1,6 +1,7 @@
 """What the plan needs to know of the input files."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from mpisync.model.rotors import Array
@@ -9,6 +10,7 @@ if TYPE_CHECKING:
     from mpisync.inputs.labels import Labels
     from mpisync.networks.events import ResolvedEvent
     from mpisync.networks.graph import Graph
+    from mpisync.networks.stiffness import Springs
 
 
 @dataclass
@@ -25,3 +27,10 @@ class FileTraits:
     graph: "Graph | None" = None
     events: tuple["ResolvedEvent", ...] = ()
     probes: tuple[int, ...] = ()
+
+    @cached_property
+    def springs(self) -> "Springs":
+        from mpisync.networks.stiffness import Springs
+
+        assert self.graph is not None
+        return Springs(self.graph, self.events)

@@ -1,5 +1,6 @@
 """How fast a network can oscillate or relax, which limits the step."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,18 +22,34 @@ class Stiffness(NamedTuple):
     relaxation: float  # on those of L/γ among the nodes without: a rate
 
 
-def stiffness(graph: Graph, inertia: ArrayLike, friction: ArrayLike, events: Sequence[ResolvedEvent] = ()) -> Stiffness:
-    """`inertia` and `friction` are numbers, or have one value for each node."""
-    weights = graph.weights
-    strengths = np.abs(weights.data)
-    for line in (line for event in events for line in event.lines):
-        strengths[line.entry] = max(strengths[line.entry], abs(line.weight))
-    if graph.facts["self_loops"]:  # they do not depend on the phases
-        strengths[weights.indices == entry_rows(weights)] = 0
-    links = csr_array((strengths, weights.indices, weights.indptr), weights.shape)
-    is_symmetric = not graph.directed and np.ptp(graph.divisors) == 0
-    scales = _largest_scales(graph.n, inertia, friction, events)
-    return Stiffness(*(_largest_eigenvalue(links, scale, is_symmetric) for scale in scales))
+class Springs:
+    """A graph's weights at their strongest during the run. One serves all points of a scan."""
+
+    def __init__(self, graph: Graph, events: Sequence[ResolvedEvent] = ()) -> None:
+        weights = graph.weights
+        strengths = np.abs(weights.data)
+        for line in (line for event in events for line in event.lines):
+            strengths[line.entry] = max(strengths[line.entry], abs(line.weight))
+        if graph.facts["self_loops"]:  # they do not depend on the phases
+            strengths[weights.indices == entry_rows(weights)] = 0
+        self._links = csr_array((strengths, weights.indices, weights.indptr), weights.shape)
+        self._is_symmetric = not graph.directed and bool(np.ptp(graph.divisors) == 0)
+        self._n, self._events = graph.n, events
+        self._known: dict[bytes, float] = {}
+
+    def stiffness(self, inertia: ArrayLike, friction: ArrayLike) -> Stiffness:
+        """`inertia` and `friction` are numbers, or have one value for each node."""
+        return Stiffness(*map(self._bound, _largest_scales(self._n, inertia, friction, self._events)))
+
+    def _bound(self, scale: NDArray[np.float64]) -> float:
+        """Scales that differ only by a factor share one search, which takes seconds on a large graph."""
+        if not scale.any():
+            return 0.0
+        shape = scale / scale.max()
+        key = hashlib.sha256(shape.tobytes()).digest()
+        if key not in self._known:
+            self._known[key] = _largest_eigenvalue(self._links, shape, self._is_symmetric)
+        return self._known[key] * float(scale.max())
 
 
 def _largest_scales(
@@ -58,7 +75,7 @@ def _largest_eigenvalue(links: csr_array, scale: NDArray[np.float64], is_symmetr
 
     Power iteration lowers this bound, of Collatz and Wielandt, towards the largest eigenvalue.
     """
-    if not scale.any() or not links.data.any():
+    if not links.data.any():
         return 0.0
     degrees = links @ np.ones(len(scale))
     moving = scale * degrees > 0

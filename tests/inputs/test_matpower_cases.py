@@ -8,7 +8,6 @@ from mpisync.errors import InputError
 from mpisync.inputs.networks import read_network
 
 
-
 @pytest.mark.parametrize(
     "text",
     [CASE, CASE.replace("\n", "\r\n"), CASE.replace("\t", "  "), CASE.replace("\t230", " ...\n 230")],

@@ -6,7 +6,7 @@ import pytest
 from mpisync.model.runfile import load_settings
 from mpisync.networks.events import resolve_events
 from mpisync.networks.load import load_nodes
-from mpisync.networks.stiffness import stiffness
+from mpisync.networks.stiffness import Springs
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -18,7 +18,7 @@ def test_no_state_is_stiffer_than_the_bound(loaded, seed):
     graph = loaded("\n".join(["source,target,weight", *lines]), network={"directed": bool(seed % 2)}).graph
     inertia, friction = random.uniform(0.1, 3, (2, graph.n))
     inertia[::3] = 0
-    bounds = stiffness(graph, inertia, friction)
+    bounds = Springs(graph).stiffness(inertia, friction)
     for theta in (np.zeros(graph.n), *random.uniform(0, 7, (5, graph.n))):
         springs = graph.weights.toarray() * np.cos(theta - theta[:, None])
         laplacian = np.diag(springs.sum(1)) - springs
@@ -29,7 +29,7 @@ def test_no_state_is_stiffer_than_the_bound(loaded, seed):
 
 def test_the_bound_is_reached_by_an_even_ring(loaded):
     graph = loaded("".join(f"{node} {(node + 1) % 10} 3\n" for node in range(10))).graph
-    assert stiffness(graph, 2, 1) == pytest.approx((4 * 3 / 2, 0))
+    assert Springs(graph).stiffness(2, 1) == pytest.approx((4 * 3 / 2, 0))
 
 
 def test_a_line_that_an_event_creates_counts(describe):
@@ -39,4 +39,4 @@ def test_a_line_that_an_event_creates_counts(describe):
     graph = load_nodes(settings).graph
     (event,) = resolve_events(settings, graph.labels, graph.n, graph)
     assert sorted((line.row, line.column, line.weight) for line in event.lines) == [(0, 2, 50), (2, 0, 50)]
-    assert 101 <= stiffness(graph, 0, 1, [event]).relaxation < 104
+    assert 101 <= Springs(graph, [event]).stiffness(0, 1).relaxation < 104
