@@ -1,5 +1,7 @@
 """Whole runs on grids, against SciPy on the pairwise sum and against the figures of two public grids."""
 
+import itertools
+
 import h5py
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def by_scipy(theta, inertia, times):
         return [*speed, *((torque - FRICTION * speed) / np.where(mass > 0, mass, np.inf))]
 
     states = [np.array([*theta, *[np.average(OMEGA, weights=FRICTION)] * 5])]
-    for start, stop in zip(times, times[1:], strict=False):
+    for start, stop in itertools.pairwise(times):
         for event in (event for event in EVENTS if np.isclose(event["time"], start)):
             if "node" in event:
                 omega[IDS.index(event["node"])] = event["omega"]
