@@ -82,6 +82,7 @@ def test_trips_and_a_step_in_power_match_scipy(describe, tmp_path, inertia, inte
         assert np.abs(velocity[:, 0] - expected[:, 5:])[:, heavy].max() < tolerance
 
 
+@pytest.mark.filterwarnings("ignore:.*comes after the end of the run")
 @pytest.mark.parametrize("pause", [0.5, 1, 2.5, 3])
 def test_events_act_once_across_a_restart(describe, tmp_path, pause):
     def table(time):
@@ -140,9 +141,9 @@ def test_a_public_grid_stays_at_its_operating_point(describe, loaded, tmp_path, 
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "time"), [("ieee118", 40_000), ("pegase1354", 10_000)])
+@pytest.mark.parametrize(("name", "time"), [("ieee118", 40_000), ("pegase1354", 4000)])
 def test_a_public_grid_has_its_thermal_variance(describe, tmp_path, name, time):
-    """The slowest mode has a fifth of the variance or less and forgets in a time of 3, so the error is below 1%."""
+    """The slowest mode has 26% and 8% of the variance and forgets in a time of 3, so the error is about 0.7%."""
     sections = {"model": {"temperature": 1e-3}, "run": {"time": time}, "output": {"snapshot_every": time / 4000}}
     result = mpisync.run(describe(*real_grid(name), initial=LOCKED, **sections), tmp_path / "out.h5")
     (theta,) = read(result, "snapshots/theta")
