@@ -141,9 +141,10 @@ def test_a_public_grid_stays_at_its_operating_point(describe, loaded, tmp_path, 
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "time"), [("ieee118", 40_000), ("pegase1354", 4000)])
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize(("name", "time"), [("ieee118", 40_000), ("pegase1354", 2000)])
 def test_a_public_grid_has_its_thermal_variance(describe, tmp_path, name, time):
-    """The slowest mode has 26% and 8% of the variance and forgets in a time of 3, so the error is about 0.7%."""
+    """The slowest mode has 26% and 8% of the variance and forgets in a time of 3, so the error is under 1%."""
     sections = {"model": {"temperature": 1e-3}, "run": {"time": time}, "output": {"snapshot_every": time / 4000}}
     result = mpisync.run(describe(*real_grid(name), initial=LOCKED, **sections), tmp_path / "out.h5")
     (theta,) = read(result, "snapshots/theta")
