@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= mpich,test,lint
+RANKS ?= 2
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test lint validate test-slurm paper bench
+.PHONY: demo test lint validate test-slurm paper transition bench
 
 demo: $(VENV)/installed
 	mkdir -p out
@@ -29,6 +30,9 @@ test-slurm: $(VENV)/installed
 
 paper: $(VENV)/installed
 	python run/paper/reproduce.py
+
+transition: $(VENV)/installed
+	mpirun -n $(RANKS) python run/rare/transition.py
 
 bench: $(VENV)/installed $(VENV)/installed-peers
 	mkdir -p out/bench

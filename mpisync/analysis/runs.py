@@ -182,7 +182,7 @@ def _whole_series(run: Run, name: str) -> Array:
     return run.read(name)
 
 
-def collect(sources: Sources, pool: bool = False) -> list[Run]:
+def collect(sources: Sources, pool: bool = False, rare: bool | None = False) -> list[Run]:
     listed = [sources] if isinstance(sources, Run | Result | Point | str | os.PathLike) else list(sources)
     results: dict[Path, Result] = {}
     runs: list[Run] = []
@@ -203,6 +203,7 @@ def collect(sources: Sources, pool: bool = False) -> list[Run]:
                 runs.append(Run(point, partial, result.attributes.get("kind") == "theory"))
     if not runs:
         raise InputError("no result was given")
+    check_rare(runs, rare)
     return _pooled(runs) if pool else runs
 
 
@@ -238,6 +239,16 @@ def _as_one(group: list[Run]) -> Run:
             "set both frequencies.shared and frequencies.seed, or neither"
         )
     return Run(first.point, any(run.partial for run in group), first.is_theory, tuple(run.point for run in others))
+
+
+def check_rare(runs: Sequence[Run], rare: bool | None) -> None:
+    """Results with [rare] hold rates and no time series. `rare` says which kind is wanted, if either."""
+    for run in runs:
+        if rare is not None and bool(run.settings.rare) != rare:
+            holds = (
+                "without [rare], so it holds no rate" if rare else "with [rare]: use `analyze barrier` and its plots"
+            )
+            raise InputError(f"{printable(str(run.point.path))} was run {holds}")
 
 
 def families(runs: Sequence[Run], *along: str) -> list[list[Run]]:

@@ -72,3 +72,8 @@ _add_analysis(
     _threshold("run.stop_above, or the lowest from 0.4 on that few fall back from"),
     click.option("--time", type=float, metavar="TIME", help="Count escapes up to this time. [default: run.time]"),
 )
+_add_analysis(
+    "barrier",
+    "Rates from [rare], barriers per rotor, and σ_c where they cross.\n\nTables: rates, barriers, crossing.",
+    click.option("--power", type=float, metavar="P", help="The prefactor is N^P. [default: from the symmetry]"),
+)

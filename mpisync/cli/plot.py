@@ -8,6 +8,7 @@ import click
 from mpisync.errors import InputError
 
 RESULT_KINDS = ("series", "means", "hysteresis", "phase-diagram", "growth", "bistability", "escape", "phase-space")
+RESULT_KINDS += ("barrier", "paths", "transition-line")
 THEORY_KINDS = ("branch", "growth-rate", "noiseless-threshold", "nyquist", "phase-diagram")
 DISTRIBUTIONS = ("gaussian", "lorentzian", "uniform", "bimodal")
 MODEL_OPTIONS = ("inertia", "temperature", "sigma", "distribution", "width")

@@ -151,8 +151,8 @@ class Searches:
             with open_hdf5(path, "r+") as file:
                 file[point.prefix + "finished"][0] = 1
         if search.record.refusal:
-            values = ", ".join(f"{key} = {column[point.index]:g}" for key, column in self._plan.scan_columns().items())
-            warn(f"no rate{values and ' at ' + values}: {search.record.refusal}")
+            scanned = ", ".join(f"{key} = {column[point.index]:g}" for key, column in self._plan.scan_columns().items())
+            warn(f"no rate{scanned and ' at ' + scanned}: {search.record.refusal}")
 
     def _size(self, index: int) -> float:
         """What a point's work is taken to be proportional to: the levels grow in number with n."""

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from mpisync import analysis
 from mpisync.analysis.estimators.common import TooLittleData
 from mpisync.analysis.report import check_option, partial_notes
-from mpisync.analysis.runs import Sources, collect
+from mpisync.analysis.runs import Sources, check_rare, collect
 from mpisync.errors import InputError, MpisyncWarning, warn
-from mpisync.plots import diagram, ensembles, phase_space, series, sweeps
+from mpisync.plots import barriers, diagram, ensembles, phase_space, series, sweeps
 from mpisync.plots.canvas import PALETTE, Output, drawing
 from mpisync.plots.collection import Collection
 
@@ -23,7 +23,11 @@ DRAWERS: dict[str, Callable[..., None]] = {
     "bistability": ensembles.draw_bistability,
     "escape": ensembles.draw_escape,
     "phase-space": phase_space.draw_phase_space,
+    "barrier": barriers.draw_barrier,
+    "paths": barriers.draw_paths,
+    "transition-line": barriers.draw_transition_line,
 }
+RARE_KINDS = ("barrier", "paths", "transition-line")
 # The kinds to which each option applies.
 OPTIONS = {
     "time": ("phase-space", "escape"),
@@ -47,7 +51,8 @@ def plot(
     """Draw results, with the theory over them, and save the figure if `output` names a .png, .pdf or .svg file.
 
     `kind` is "series", "means", "hysteresis", "phase-diagram", "growth", "bistability", "escape" or "phase-space",
-    and by default follows from the results. `time` and `replica` choose the state for "phase-space"; otherwise the
+    or for results with [rare] "barrier", "paths" or "transition-line".
+    By default it follows from the results. `time` and `replica` choose the state for "phase-space"; otherwise the
     options are those of the analysis behind the figure.
     """
     if kind is not None and kind not in DRAWERS:
@@ -55,8 +60,9 @@ def plot(
     given = {"time": time, "replica": replica, "threshold": threshold, "discard": discard}
     options = {name: value for name, value in given.items() if value is not None}
     with drawing(output) as figure:
-        shown = Collection(collect(results), theory)
+        shown = Collection(collect(results, rare=None), theory)
         kind = kind or suitable_kind(shown)
+        check_rare(shown.runs, kind in RARE_KINDS)
         for name, value in options.items():
             check_option(name, value, 0)
             if kind not in OPTIONS[name]:
@@ -72,6 +78,8 @@ def plot(
 def suitable_kind(shown: Collection) -> str:
     """The most telling figure for which there is enough data."""
     runs = shown.runs
+    if any(run.settings.rare for run in runs):
+        return "barrier" if "n" in shown.varied else "paths"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MpisyncWarning)
         for kind, suits in _CANDIDATES.items():

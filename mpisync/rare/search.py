@@ -23,7 +23,7 @@ SHORTEST_LEG, LONGEST_LEG, KEPT_CHECKS = 32, 1024, 4096  # of the exploration
 CHECKS_PER_RELAXATION = 8
 FIRST_LEVEL = 0.85  # the part of its time that the starting state spends short of it
 UNCOUNTED_CYCLES, CYCLES = 2, 8
-WINDOW, LEAP, A0, A1 = 1.5, 0.25, 1, 2
+SCOUTED, LEAP, AHEAD = 1.5, 0.25, range(4, 9)  # relaxation times; and the leaps after which r is forecast
 CHANCE = 0.3  # of reaching the next level, as aimed for
 FORGETTING = 0.85  # the weight of the earlier levels in the fit of the coordinate
 PATIENCE = 100  # relaxation times for a trial to meet its fate, or run.time if that is longer
@@ -80,7 +80,7 @@ class Search:
         record = self.record
         if record.stage == "wait":
             return record.steps + 3 * self.trials * record.relaxation * record.stride
-        heights = record.levels.get("r", ())
+        heights = record.levels.get("r", np.zeros(0))
         if len(heights) < 2:
             relaxation = record.relaxation * record.stride or 16 * self.exploring_stride
             return EXPLORERS * self.point.schedule.steps + 60 * self.trials * relaxation
@@ -118,7 +118,7 @@ class Search:
         record.stride, record.relaxation = thinning * self.exploring_stride, max(2, round(lag / thinning))
         series = series[:, ::thinning]
         record.covariance = coordinate.covariance(series, self._leap)
-        record.basin_weights = coordinate.forecast_weights(record.covariance, self._ahead, record.direction)
+        record.basin_weights = coordinate.forecast_weights(record.covariance, AHEAD, record.direction)
         heights = Surface(record.basin_weights, 0.0).coordinate(series)
         record.home_height, record.first_height = np.quantile(heights, [0.5, FIRST_LEVEL]).tolist()
         record.start_r = float(np.median(series[..., R]))
@@ -199,13 +199,13 @@ class Search:
 
     def _next_level(self) -> Surface:
         record = self.record
-        window = round(WINDOW * record.relaxation)
+        window = round(SCOUTED * record.relaxation)
         course = self._course(least=window, watched=True)
         scouts = self._launch(course, record.pool, self._spread(max(self.trials // 10, EXPLORERS)))
         series = scouts.trials["series"]
         latest = coordinate.covariance(series[:, : window + 1], self._leap)
         record.covariance = FORGETTING * record.covariance + (1 - FORGETTING) * latest
-        weights = coordinate.forecast_weights(record.covariance, self._ahead, record.direction)
+        weights = coordinate.forecast_weights(record.covariance, AHEAD, record.direction)
         fates = course.fates(np.nan_to_num(series))
         heights = np.where(fates == TARGET, np.inf, Surface(weights, 0.0).coordinate(series))
         heights[np.logical_or.accumulate((fates == HOME) | np.isnan(series[..., R]), axis=1)] = -np.inf
@@ -276,11 +276,6 @@ class Search:
     @property
     def _leap(self) -> int:
         return max(1, round(LEAP * self.record.relaxation))
-
-    @property
-    def _ahead(self) -> range:
-        """The leaps over which r is forecast."""
-        return range(round(A0 / LEAP), round(A1 / LEAP) + 1)
 
     @property
     def pool_r(self) -> float:

@@ -94,6 +94,6 @@ def run_trials(original: Original, order: Order, give_up: Callable[[], object]) 
         series[rows, check] = values
     kept = np.flatnonzero(np.isin(fates, course.kept))
     path = (series[..., R] if course.watched else series)[kept, 1 : checks[kept].max(initial=0) + 1]
-    ends = {"features": last[kept], "path": path.astype(np.float32)}
-    trials: Rows = {"fate": fates, "checks": checks} | ({"series": series} if course.watched else {})
-    return Outcome(trials, copies.states(kept) | ends)
+    ends: Rows = {"features": last[kept], "path": path.astype(np.float32)}
+    watched: Rows = {"series": series} if course.watched else {}
+    return Outcome({"fate": fates, "checks": checks, **watched}, copies.states(kept) | ends)

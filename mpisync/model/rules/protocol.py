@@ -70,10 +70,15 @@ def rare(settings: Settings) -> Settings:
         raise InputError("run.replicas cannot be combined with [rare]; rare.trials sets the effort")
     if not settings.run.time:
         raise InputError("[rare] needs run.time > 0, to explore the starting state")
-    baths = zip(by_population(settings, "temperature"), by_population(settings, "friction"), strict=True)
-    if not settings.oscillators and all(0 in temperature + friction for temperature, friction in baths):
-        raise InputError("[rare] needs noise, so temperature and friction must be above 0: without it there is no rate")
+    if not may_have_table(settings):
+        refuse_noiseless(settings)
     return settings
+
+
+def refuse_noiseless(settings: Settings) -> None:
+    baths = zip(by_population(settings, "temperature"), by_population(settings, "friction"), strict=True)
+    if all(0 in temperature + friction for temperature, friction in baths):
+        raise InputError("[rare] needs noise, so temperature and friction must be above 0: without it there is no rate")
 
 
 def _check_sign(key: str, name: str, value: float) -> None:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from mpisync.errors import InputError, warn
 from mpisync.model.rules.inputs import DRAWN
 from mpisync.model.rules.keys import PER_ROTOR, PHYSICAL, by_population, fill, is_varied, refuse
+from mpisync.model.rules.protocol import refuse_noiseless
 from mpisync.model.rules.system import refuse_motionless
 from mpisync.model.settings import Settings, values_taken, with_values
 from mpisync.model.torque import torques
@@ -22,6 +23,8 @@ def with_table(settings: Settings, columns: Mapping[str, NDArray[np.float64]]) -
             raise InputError(f"model.{name} is missing; give it, or a column {name} in [oscillators]")
     _check_motion(settings, columns)
     torques(settings, columns)
+    if settings.rare:
+        refuse_noiseless(settings)
     for place, event in enumerate(settings.events or (), 1):
         for name in event.columns or ():
             if name != "omega" and name not in columns:

@@ -1,0 +1,171 @@
+"""Rates of rare transitions, their barriers per rotor, and the transition point at N = ∞."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from mpisync.analysis.estimators.barriers import find_crossing, fit_barrier
+from mpisync.analysis.estimators.common import POOR_FIT, Estimate, TooLittleData
+from mpisync.analysis.report import Draft, Report
+from mpisync.analysis.runs import Row, Run, Sources, collect, describe, families, shared_parameters
+from mpisync.errors import InputError
+from mpisync.model.torque import turns_with_frame
+
+DIRECTIONS = ("up", "down")
+NAMED_BY = ("file", "inertia", "temperature", "sigma")
+
+
+class Rate(NamedTuple):
+    run: Run
+    direction: str
+    start_r: float
+    log_rate: Estimate
+
+
+class Barrier(NamedTuple):
+    whole: Estimate
+    without_smallest: Estimate
+
+
+def barrier(results: Sources, *, power: float | None = None) -> Report:
+    """Fit ln(rate) = a + power ln N − barrier N in each direction, and find σ_c, where the two barriers are equal.
+
+    The `power` is by default what the symmetry of the mean field gives, and is fitted for a lattice or a network.
+    """
+    if power is not None and not math.isfinite(power):
+        raise InputError(f"power must be a finite number, not {power}")
+    runs = collect(results, rare=True)
+    draft, rates = Draft("barrier", runs, "rates", "barriers", "crossing"), {}
+    for run in runs:
+        with draft.attempt(run):
+            rates[run] = _add_rate(draft, run)
+    for line in families(list(rates), "n", "sigma", "frequency_seed"):
+        for same_step in _by_step(line):
+            barriers: dict[float, dict[str, Barrier]] = {}
+            for family in families(same_step, "n", "frequency_seed"):
+                for direction in DIRECTIONS:
+                    chosen = [rates[run] for run in family if rates[run].direction == direction]
+                    if len({run.n for run in runs}) > 1 and chosen:
+                        with draft.attempt(_name([rate.run for rate in chosen])):
+                            found = _add_barrier(draft, chosen, power)
+                            barriers.setdefault(family[0].parameters["sigma"], {})[direction] = found
+            both = {sigma: pair for sigma, pair in barriers.items() if len(pair) == len(DIRECTIONS)}
+            if len(both) > 1:
+                with draft.attempt(_name(same_step)):
+                    _add_crossing(draft, same_step, both)
+    return draft.finish()
+
+
+def _by_step(runs: list[Run]) -> list[list[Run]]:
+    """A run repeated with another dt is a check, and is fitted apart. Else dt may follow the model, as by default."""
+    steps: dict[tuple[float, float, bool], set[float]] = {}
+    for run in runs:
+        key = run.n, run.parameters["sigma"], _goes_up(run)
+        steps.setdefault(key, set()).add(run.parameters["dt"])
+    if all(len(each) == 1 for each in steps.values()):
+        return [runs]
+    return [[run for run in runs if run.parameters["dt"] == dt] for dt in sorted(set.union(*steps.values()))[::-1]]
+
+
+def _read(run: Run, name: str) -> float:
+    return float(run.point.read(f"rare/{name}"))
+
+
+def _goes_up(run: Run) -> bool:
+    assert run.settings.rare is not None
+    return run.settings.rare.target > _read(run, "start_r")
+
+
+def _add_rate(draft: Draft, run: Run) -> Rate:
+    assert run.settings.rare is not None
+    if not run.point.read("finished").all():
+        raise TooLittleData("its search has not finished")
+    if reason := str(run.point.read("rare/no_rate")):
+        raise TooLittleData(f"no rate: {reason}")
+    log_rate = Estimate(_read(run, "log_rate"), _read(run, "log_rate_error"))
+    rate = Rate(run, "up" if _goes_up(run) else "down", _read(run, "start_r"), log_rate)
+    # Plain simulation gives the same relative error after 1/error² transitions.
+    log_gain = -log_rate.value - math.log(log_rate.error**2 * _read(run, "simulated_time"))
+    draft.add(
+        "rates",
+        run.parameters,
+        run.partial,
+        direction=rate.direction,
+        start_r=rate.start_r,
+        target=run.settings.rare.target,
+        rate=Estimate(_read(run, "rate"), _read(run, "rate_error")),
+        log_rate=log_rate,
+        transit_time=_read(run, "transit_time"),
+        gain=math.exp(log_gain) if log_gain < 700 else math.inf,
+    )
+    return rate
+
+
+def _power_by_symmetry(rates: Sequence[Rate]) -> float | None:
+    """A ring of saddles, one for each ψ, adds √N to the rate unless the starting state is a ring too."""
+    settings = rates[0].run.settings
+    if settings.lattice or settings.network:
+        return None
+    smallest, largest = min(rates, key=lambda rate: rate.run.n), max(rates, key=lambda rate: rate.run.n)
+    incoherent = largest.start_r < smallest.start_r * (smallest.run.n / largest.run.n) ** 0.25
+    return 0.5 if rates[0].direction == "up" and incoherent and turns_with_frame(settings) else 0.0
+
+
+def _add_barrier(draft: Draft, rates: Sequence[Rate], power: float | None) -> Barrier:
+    runs = [rate.run for rate in rates]
+    if len({(run.n, run.settings.seed) for run in runs}) < len(runs):
+        raise TooLittleData("two rates have the same N and seed, so they are not independent; leave one out")
+    n, log_rate, error = np.transpose([(rate.run.n, *rate.log_rate) for rate in rates])
+    larger = n > n.min()
+    power = _power_by_symmetry(rates) if power is None else power
+    fit, without_smallest, free_power = fit_barrier(n, log_rate, error, power), Estimate(), Estimate()
+    with suppress(TooLittleData):
+        without_smallest = fit_barrier(n[larger], log_rate[larger], error[larger], power).barrier
+    with suppress(TooLittleData):
+        free_power = fit_barrier(n, log_rate, error, None).power
+    if fit.p_value < POOR_FIT:
+        draft.note(_name(runs), f"ln(rate) bends away from the fit (p = {fit.p_value:.1g}); leave out the smallest N")
+    if runs[0].settings.frequencies.sampling == "random" and runs[0].model().sigma:
+        draft.note(_name(runs), "each draw of frequencies has its own barrier; for the limit, sample by quantile")
+    draft.add(
+        "barriers",
+        shared_parameters(runs) | {"n": None},
+        any(run.partial for run in runs),
+        direction=rates[0].direction,
+        barrier=fit.barrier,
+        without_smallest_n=without_smallest,
+        power=fit.power.value,
+        fitted_power=free_power,
+        log_prefactor=fit.log_prefactor,
+        p_value=fit.p_value,
+    )
+    return Barrier(fit.barrier, without_smallest)
+
+
+def _add_crossing(draft: Draft, runs: list[Run], barriers: dict[float, dict[str, Barrier]]) -> None:
+    def crossing(which: int) -> tuple[Estimate, Estimate]:
+        up, down = (np.array([pair[direction][which] for pair in barriers.values()]) for direction in DIRECTIONS)
+        return find_crossing(np.array(list(barriers)), up[:, 0] - down[:, 0], np.hypot(up[:, 1], down[:, 1]))
+
+    (sigma_c, slope), without_smallest = crossing(0), Estimate()
+    with suppress(TooLittleData):
+        without_smallest = crossing(1)[0]
+    sigmas = sorted(barriers)
+    heights = [(barriers[sigma]["up"].whole.value + barriers[sigma]["down"].whole.value) / 2 for sigma in sigmas]
+    draft.add(
+        "crossing",
+        shared_parameters(runs),
+        any(run.partial for run in runs),
+        sigma_c=sigma_c,
+        without_smallest_n=without_smallest,
+        barrier=np.interp(sigma_c.value, sigmas, heights),
+        gap_slope=slope,
+    )
+
+
+def _name(runs: Sequence[Run]) -> str:
+    shared: Row = shared_parameters(runs)
+    return describe(shared, NAMED_BY) or "these results"

@@ -1,0 +1,133 @@
+"""Whole searches from run files: their rates, their refusals, and their bits."""
+
+import json
+
+import numpy as np
+import pytest
+import support
+from transitions import counted_rates, exact_model, log_rate, paper_model
+
+import mpisync
+from mpisync import InputError, MpisyncWarning, RunStopped
+from mpisync.driver import searches
+
+BALANCED = 0.655  # a temperature at which both states last
+SMALL = exact_model(200, "down", trials=200, temperature=BALANCED, run={"time": 150})
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    return mpisync.run(SMALL, tmp_path_factory.mktemp("rare") / "reference.h5")
+
+
+def test_rates_agree_with_plain_simulation(tmp_path):
+    plain = exact_model(200, temperature=BALANCED, run={"time": 12_000, "replicas": 16})
+    del plain["rare"]
+    counted = counted_rates(mpisync.run(plain, tmp_path / "plain.h5"), 0.2, 0.72, 10)
+    for direction, (expected, error) in counted.items():
+        table = exact_model(200, direction, temperature=BALANCED)
+        found, own_error = log_rate(mpisync.run(table, tmp_path / f"{direction}.h5"))
+        assert abs(found - expected) < 3 * np.hypot(error, own_error) < np.log(2)  # a lost level is a factor of 3
+
+
+def test_the_result_accounts_for_its_rate(reference):
+    rate, chances = reference.read("rare/rate"), reference.read("rare/level_probability")
+    assert rate == pytest.approx(reference.read("rare/flux") * np.nanprod(chances) * reference.read("rare/staying"))
+    assert reference.read("rare/rate_error") == pytest.approx(rate * reference.read("rare/log_rate_error"))
+    assert reference.complete and reference.read("rare/no_rate") == ""
+
+
+def test_paths_lead_all_the_way_without_a_jump(reference):
+    paths = [path[np.isfinite(path)] for path in reference.read("rare/path_r")]
+    assert len({path.tobytes() for path in paths}) == 8
+    for path in paths:
+        assert path[0] > 0.6 and path.min() <= 0.1 and np.abs(np.diff(path)).max() < 0.3
+
+
+def changed(table, **sections):
+    return table | {name: table[name] | values for name, values in sections.items()}
+
+
+@pytest.mark.parametrize(
+    ("table", "reason"),
+    [
+        (changed(exact_model(200, trials=100), model={"temperature": 0.3}), "not metastable"),
+        (changed(exact_model(200, trials=100), rare={"target": 0.12}), "within its fluctuations"),
+        (changed(exact_model(400, trials=100), run={"time": 5}), "run.time is too short"),
+        (changed(exact_model(600, "down", trials=20), run={"time": 60}), "a few ancestors dominate"),
+        (changed(exact_model(100, "down", trials=2), run={"time": 60}), "no trial arrives|a few ancestors"),
+        (
+            changed(exact_model(50, trials=400), model={"temperature": 2}, rare={"target": 0.5}, run={"time": 50}),
+            "fall back",
+        ),
+    ],
+)
+def test_a_rate_that_cannot_be_vouched_for_is_not_given(tmp_path, table, reason):
+    with pytest.warns(MpisyncWarning, match=f"no rate: .*({reason})"):
+        result = mpisync.run(table, tmp_path / "out.h5")
+    assert result.complete and str(result.read("rare/no_rate"))
+    assert all(np.isnan(result.read(f"rare/{name}")) for name in ("rate", "rate_error", "log_rate"))
+
+
+def test_without_noise_it_is_refused(tmp_path):
+    with pytest.raises(InputError, match="needs noise"):
+        mpisync.run(changed(paper_model(50), model={"temperature": 0}), tmp_path / "out.h5")
+    table = {
+        "oscillators": {"file": str(tmp_path / "cold.csv")},
+        "model": {"inertia": 1, "sigma": 1},
+        "run": {"time": 50},
+    }
+    (tmp_path / "cold.csv").write_text("omega,temperature\n1,0\n-1,0\n")
+    with pytest.raises(InputError, match="needs noise"):
+        mpisync.run(table | {"rare": {"target": 0.5}}, tmp_path / "out.h5")
+    assert not (tmp_path / "out.h5").exists()
+
+
+def test_the_bits_do_not_depend_on_how_trials_are_grouped(tmp_path, reference, monkeypatch):
+    monkeypatch.setattr(searches, "BATCH_ROTORS", 7000)
+    support.assert_same_bits(mpisync.run(SMALL, tmp_path / "out.h5").path, reference.path)
+
+
+def test_a_search_stopped_again_and_again_keeps_its_bits(tmp_path, reference, monkeypatch):
+    monkeypatch.setattr(searches, "BATCH_ROTORS", 7000)
+    pause, rounds, stops = searches.Searches._pause, iter(range(1, 10**6)), 0
+    monkeypatch.setattr(
+        searches.Searches, "_pause", lambda self, place, signal, late: pause(self, place, None, next(rounds) % 7 == 0)
+    )
+    while True:
+        try:
+            result = mpisync.run(SMALL, tmp_path / "out.h5", resume=True)
+            break
+        except RunStopped:
+            stops += 1
+            if stops == 4:
+                support.checkpoints(tmp_path / "out.h5")[-1].write_bytes(b"damaged")
+                with pytest.warns(MpisyncWarning, match="damaged"), pytest.raises(RunStopped):
+                    mpisync.run(SMALL, tmp_path / "out.h5", resume=True)
+    assert stops > 5
+    support.assert_same_bits(result.path, reference.path)
+
+
+def test_the_wall_time_stops_it_and_nothing_may_change_meanwhile(tmp_path):
+    with pytest.raises(RunStopped):
+        mpisync.run(SMALL, tmp_path / "out.h5", walltime=0)
+    for key, value in {"run.time": 200, "rare.trials": 300}.items():
+        with pytest.raises(InputError, match=f"{key} was"):
+            mpisync.run(SMALL, tmp_path / "out.h5", resume=True, overrides={key: value})
+
+
+@pytest.mark.ranks
+def test_the_bits_are_the_same_on_any_ranks_and_across_a_kill(tmp_path, reference):
+    file = support.run_file(tmp_path, SMALL)
+    summary = json.loads(support.cli("run", file, "-o", tmp_path / "two.h5", "--json", ranks=2).stdout)
+    assert summary["rate"] == reference.read("rare/rate")
+    support.assert_same_bits(tmp_path / "two.h5", reference.path)
+
+    output = tmp_path / "killed.h5"
+    command = [*support.PROGRAM, "run", file, "-o", output, "--set", "output.checkpoint_seconds=0.001"]
+    with support.started(command, ranks=2) as process:
+        support.wait_until(lambda: any(int(path.name.split("-")[1]) > 15 for path in support.checkpoints(output)))
+        support.kill_all(process)
+    assert not mpisync.open_result(output).complete
+    support.cli("run", file, "-o", output, "--resume", ranks=3)
+    support.assert_same_bits(output, reference.path)

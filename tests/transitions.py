@@ -1,0 +1,62 @@
+"""Run files with [rare], and what their rates are held against."""
+
+import numpy as np
+from scipy import optimize, special
+
+# With this torque and no frequencies the transition is of first order, and in equilibrium.
+TORQUE, TEMPERATURE = "(1 + 2*r**2)*r*sin(psi - theta)", 0.62
+LOW, HIGH = 0.1, 0.65
+
+
+def paper_model(n, direction="up", trials=1000, seed=1, sigma=0.175, dt=1.0, **sections):
+    return {
+        "seed": seed,
+        "model": {"n": n, "inertia": 20, "temperature": 0.25, "sigma": sigma},
+        "frequencies": {"sampling": "quantile"},
+        "initial": {"state": "incoherent" if direction == "up" else "synchronized"},
+        "integrator": {"dt": dt, "precision": "single"},
+        "run": {"time": 600},
+        "rare": {"target": HIGH if direction == "up" else LOW, "trials": trials},
+    } | sections
+
+
+def exact_model(n, direction="up", inertia=0, trials=1000, seed=1, temperature=TEMPERATURE, **sections):
+    return paper_model(n, direction, trials, seed, dt=0.25 if inertia else 0.1) | {
+        "model": {"n": n, "inertia": inertia, "temperature": temperature, "sigma": 0},
+        "interaction": {"torque": TORQUE},
+        "run": {"time": 300},
+        "rare": {"target": 0.75 if direction == "up" else LOW, "trials": trials},
+        **sections,
+    }
+
+
+def exact_barriers():
+    """Up and down, per rotor and over T, from the free energy as a function of the field h."""
+
+    def free_energy(h):
+        r = special.i1(h) / special.i0(h)
+        return -(r**2 + r**4) / 2 / TEMPERATURE + h * r - np.log(special.i0(h))
+
+    saddle = -optimize.minimize_scalar(lambda h: -free_energy(h), bounds=(0.3, 2), method="bounded").fun
+    return {"up": saddle, "down": saddle - optimize.minimize_scalar(free_energy, bounds=(2, 6), method="bounded").fun}
+
+
+def counted_rates(result, low, high, window):
+    """For each direction ln(rate) and its error, from the switches of a plain run.
+
+    r is averaged over `window` records, so that an excursion which falls straight back is no switch.
+    """
+    sums = np.cumsum(result.r, axis=0)
+    r = (sums[window:] - sums[:-window]) / window
+    side = (r > high).astype(int) - (r < low)
+    latest = np.maximum.accumulate(np.where(side, np.arange(len(r))[:, None], 0))
+    state = np.take_along_axis(side, latest, axis=0)
+    rates = {}
+    for direction, start in {"up": -1, "down": 1}.items():
+        switches = ((state[:-1] == start) & (state[1:] == -start)).sum()
+        rates[direction] = np.log(switches / ((state == start).sum() * result.time[1])), switches**-0.5
+    return rates
+
+
+def log_rate(result):
+    return float(result.read("rare/log_rate")), float(result.read("rare/log_rate_error"))
