@@ -98,8 +98,6 @@ class Run:
 
     @cached_property
     def time(self) -> Array:
-        if self.settings.rare:
-            raise TooLittleData("it holds the rate of a rare transition, and no records; use `barrier`")
         return self.point.time
 
     @cached_property

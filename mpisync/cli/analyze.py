@@ -10,6 +10,7 @@ from mpisync.errors import InputError
 
 Decorator = Callable[[Any], Any]
 
+POOL = click.option("--pool", is_flag=True, help="Join the replicas of results that differ only in seed.")
 THEORY = click.option("--theory/--no-theory", default=True, help="Compute the values at N = ∞ (the default).")
 
 
@@ -39,7 +40,7 @@ def _add_analysis(name: str, description: str, *options: Decorator) -> None:
         click.echo(form(table), nl=not as_csv)
 
     common = (
-        click.option("--pool", is_flag=True, help="Join the replicas of results that differ only in seed."),
+        *([POOL] if name != "barrier" else []),  # a rate has no replicas, and a fit takes every seed's
         click.option("--table", metavar="NAME", help="Print only this table."),
         click.option("--json", "as_json", is_flag=True, help="Print JSON."),
         click.option("--csv", "as_csv", is_flag=True, help="Print one table as CSV, by default the first."),

@@ -22,8 +22,8 @@ DIRECTIONS: dict[str, dict[str, Any]] = {"up": {}, "down": {"initial.state": "sy
 MEASUREMENTS: dict[str, dict[str, Any]] = {
     "m20": {},
     "m20-half-step": {"integrator.dt": 0.5, "seed": 2},
-    "m10": {"model.inertia": 10, "scan.sigma": [0.195, 0.2], "scan.n": [250, 500, 750]},
-    "m50": {"model.inertia": 50, "scan.sigma": [0.133, 0.139], "scan.n": [100, 200, 300], "run.time": 1500},
+    "m10": {"model.inertia": 10, "scan.sigma": [0.196, 0.202], "scan.n": [250, 500, 750]},
+    "m50": {"model.inertia": 50, "scan.sigma": [0.134, 0.14], "scan.n": [120, 240, 360], "run.time": 1500},
 }
 
 
