@@ -18,7 +18,7 @@ SPINODAL_POINTS = 9
 
 
 def draw_barrier(figure: Figure, shown: Collection) -> None:
-    tables = analysis.barrier(shown.points).tables
+    tables = analysis.barrier(shown.runs).tables
     others = [name for name in shown.varied if name not in ("n", "sigma", "file", "frequency_seed")]
     over_sigma = len({row["sigma"] for row in tables["barriers"]}) > 1
     axes = panels(figure, 1 + over_sigma)
@@ -48,7 +48,7 @@ def draw_paths(figure: Figure, shown: Collection) -> None:
 def draw_transition_line(figure: Figure, shown: Collection) -> None:
     """σ_c between the two spinodals, in reduced units, along inertia or else along temperature."""
     points = []
-    for row in analysis.barrier(shown.points).tables["crossing"]:
+    for row in analysis.barrier(shown.runs).tables["crossing"]:
         run = next(
             run for run in shown.runs if all(row[name] in (None, run.parameters[name]) for name in run.parameters)
         )
