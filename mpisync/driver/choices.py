@@ -9,6 +9,7 @@ from mpisync.driver.traits import FileTraits
 from mpisync.errors import InputError, warn
 from mpisync.model import timestep
 from mpisync.model.contents import contents_of
+from mpisync.model.lattice import check_weights, weight_parameters
 from mpisync.model.nodes import Column, walk
 from mpisync.model.program import Program
 from mpisync.model.rotors import OWN_COLUMNS, Columns, Rotors, rotor_values
@@ -29,6 +30,8 @@ class Choices:
         self._rotors = [rotor_values(*pair) for pair in self._variants]
         self._unlike = not all(rotors.are_alike for rotors in self._rotors)
         self._is_default = has_default_torque(settings)
+        for variant in {repr(weight_parameters(each)): each for each, _ in self._variants}.values():
+            check_weights(variant)
         self._program = None
         if not self._is_default or settings.lattice or settings.network:
             self._program = Program(torques(settings, traits.columns), tuple(settings.populations or ()))

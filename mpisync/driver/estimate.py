@@ -1,6 +1,8 @@
 """What a run would take, without writing anything."""
 
+import math
 import time
+from dataclasses import replace
 from typing import Any
 
 from mpisync.driver.api import plan_run
@@ -10,8 +12,10 @@ from mpisync.driver.resume import from_the_beginning
 from mpisync.driver.sharing import batch_size, plan_phases
 from mpisync.errors import InputError, warn
 from mpisync.machine.parallel import Team
+from mpisync.model.settings import with_values
 from mpisync.model.timestep import SUBSTEPS
 from mpisync.simulation.filling import fill_initial_state
+from mpisync.simulation.geometries import geometry_recipes
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.system import NotFinite, System
 from mpisync.simulation.tables import Tables
@@ -34,7 +38,7 @@ def estimate(request: Request, ranks: int) -> dict[str, Any]:
         size, costs = phase.ranks // phase.groups, []
         for point in (plan.points[index] for index in phase.points):
             together, share = batch_size(work, point, ranks), -(-point.n // size)
-            key = (*point.recipes.values(), together, share.bit_length())
+            key = (*point.recipes.values(), *geometry_recipes(point), together, share.bit_length())
             if key not in trials:
                 trials[key] = rotor_step_seconds(point, together, min(share, LARGEST_TRIAL), files.in_memory())
             waiting = SUBSTEPS[point.scheme] * ALLREDUCE_SECONDS * (size - 1).bit_length()
@@ -54,7 +58,13 @@ def estimate(request: Request, ranks: int) -> dict[str, Any]:
 
 
 def rotor_step_seconds(point: PointPlan, replicas: int, rotors: int, tables: Tables) -> float:
-    """A lattice or a network is tried whole, since a part of it would lack its neighbours."""
+    """A network is tried whole, and a lattice whole but smaller, since a part would lack its neighbours."""
+    if point.settings.lattice:
+        shape = list(point.settings.lattice.shape)
+        while math.prod(shape) > LARGEST_TRIAL:
+            shape[shape.index(max(shape))] //= 2
+        smaller = {"lattice.shape": tuple(shape), "model.n": math.prod(shape)}
+        point = replace(point, settings=with_values(point.settings, smaller))
     rotors = point.n if point.is_local else rotors
     system = System(point, range(replicas), Team(), range(rotors), tables)
     fill_initial_state(system, tables)

@@ -55,9 +55,14 @@ def check_memory(plan: Plan, needed: Needs, nodes: list[tuple[str, int]]) -> Non
         if (wanted := (needed.memory_per_rank - BUFFER_BYTES) * holders) > free:
             remedy = "fewer rare.trials" if plan.settings.rare else "more nodes"
             key, n = "scan.n" if "n" in plan.scan_columns() else "model.n", max(point.n for point in plan.points)
+            subject = f"{key} = {n:_}"
+            if plan.settings.lattice:
+                subject = f"lattice.shape = {list(plan.settings.lattice.shape)}"
+            elif plan.settings.network:
+                subject = f"a network of {n:_} nodes and {plan.points[0].edges:_} weights"
             raise InputError(
-                f"{key} = {n:_} needs {in_units(wanted)} of memory on {host}, which has {in_units(free)} free. "
-                f'Use {remedy}, a smaller n or precision = "single"'
+                f"{subject} needs {in_units(wanted)} of memory on {host}, which has {in_units(free)} free. "
+                f'Use {remedy}, a smaller system or precision = "single"'
             )
 
 
