@@ -11,6 +11,10 @@ from mpisync.kernels.target import target
 
 JOB_TYPE = numba.from_dtype(JOB)
 
+# To save registers LLVM would work through one polynomial after another, and each would wait on its own latency.
+for option in ("-enable-misched=false", "-instcombine-code-sinking=false"):
+    llvm.set_option("", option)
+
 
 def build_module(functions: Mapping[str, Callable[[Record], int]]) -> llvm.ModuleRef:
     """Each function is exported under its key, as `int key(int64 *result, void **exception, JOB *)`, numba's way."""
@@ -24,11 +28,19 @@ def build_module(functions: Mapping[str, Callable[[Record], int]]) -> llvm.Modul
                 symbol.name = name
             elif not symbol.is_declaration:
                 symbol.linkage = "internal"
+                if "mpisync" in symbol.name.partition("B")[0] and symbol.is_function and not _is_inlined(symbol):
+                    symbol.add_function_attribute("noinline")
         module.triple, module.data_layout = part.triple, part.data_layout
         module.link_in(part)
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_global_dead_code_eliminate_pass()
-    passes.add_merge_functions_pass()
-    passes.add_strip_dead_prototype_pass()
-    passes.run(module, llvm.create_pass_builder(target().machine(), llvm.create_pipeline_tuning_options()))
+    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning.loop_vectorization = tuning.slp_vectorization = False  # the vectors are explicit
+    builder = llvm.create_pass_builder(target().machine(), tuning)
+    merging = llvm.create_new_module_pass_manager()
+    merging.add_merge_functions_pass()  # entry points bring their own copies of what they share
+    merging.run(module, builder)
+    builder.getModulePassManager().run(module, builder)
     return module
+
+
+def _is_inlined(function: llvm.ValueRef) -> bool:
+    return any(b"alwaysinline" in attribute for attribute in function.attributes)

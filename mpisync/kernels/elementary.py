@@ -12,6 +12,7 @@ from mpisync.kernels.simd import (
     magnitude,
     nearest_integer,
     polynomial,
+    polynomials,
     to_bits,
     with_sign_of,
 )
@@ -71,9 +72,9 @@ def cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
     x = 0.25 - magnitude(turns)
     square = x * x
     if is_double(turns):
-        odd, even = polynomial(square, SINE_DOUBLE), polynomial(square, COSINE_DOUBLE)
+        odd, even = polynomials(square, SINE_DOUBLE, COSINE_DOUBLE)
     else:
-        odd, even = polynomial(square, SINE_SINGLE), polynomial(square, COSINE_SINGLE)
+        odd, even = polynomials(square, SINE_SINGLE, COSINE_SINGLE)
     return x * odd, with_sign_of(even, turns)
 
 

@@ -21,7 +21,6 @@ from mpisync.kernels.simd import (
     Lanes,
     Pointer,
     Record,
-    compiled,
     convert,
     filled,
     first_lanes,
@@ -32,18 +31,8 @@ from mpisync.kernels.simd import (
     sqrt,
     width,
 )
-from mpisync.kernels.sums import add_moment, add_to_field, field_limbs, moment_limbs
+from mpisync.kernels.sums import add_moment, add_to_field, field_limbs, moment_limbs, sum_between
 from mpisync.kernels.tiles import REALS, Tile, call_part, tile_of
-
-
-@compiled
-def sum_between(cos: Pointer, sin: Pointer, start: int, stop: int) -> tuple[float, float]:
-    x = y = filled(load_16(cos, start), 0.0)
-    last = stop - (stop - start - 1) % 16 - 1
-    for i in range(start, last, 16):
-        x, y = x + load_16(cos, i), y + load_16(sin, i)
-    x, y = x + first_lanes(load_16(cos, last), stop - last), y + first_lanes(load_16(sin, last), stop - last)
-    return lane_sum(x), lane_sum(y)
 
 
 @inlined

@@ -2,49 +2,34 @@
 
 import numpy as np
 
-from mpisync.kernels.elementary import cos_sin
 from mpisync.kernels.job import (
     BAD_TORQUE,
     FIELD_LIMBS,
     MOMENT_LIMBS,
     NOT_FINITE,
     OK,
-    TILE,
     TORQUE_NOT_FINITE,
 )
-from mpisync.kernels.memory import load, pointer_to, prefetch, store
-from mpisync.kernels.simd import Pointer, Record, compiled, inlined, width
+from mpisync.kernels.memory import pointer_to
+from mpisync.kernels.simd import Pointer, Record, compiled, inlined
 from mpisync.kernels.sums import (
     add_to_field,
     allreduce,
-    empty_sum,
     field_limbs,
     field_mean,
     modulus,
     moment_limbs,
     moment_mean,
-    tile_total,
-    with_term,
+    sum_between,
 )
-from mpisync.kernels.tiles import Tile, call_on_tile, call_part, is_running
+from mpisync.kernels.tiles import Tile, call_on_tile, call_part, is_running, take_trigonometry
 
 
 @compiled
 def sum_tile(job: Record, replica: int, tile: Tile, start: int, count: int) -> None:
     """Take the cosine and sine of every phase, keep them for the next kick, and add them to the fields."""
-    keeps, sum_cos, sum_sin = not job.lean or job.extras.sum_fields != 0, empty_sum(tile.cos), empty_sum(tile.cos)
-    for i in range(0, count, width(tile.theta)):
-        prefetch(tile.omega, i + TILE)  # this loop only computes, so the memory is free to fetch the next tile
-        cos, sin = cos_sin(load(tile.theta, i))
-        sum_cos, sum_sin = with_term(sum_cos, cos), with_term(sum_sin, sin)
-        if keeps:
-            store(tile.cos, i, cos)
-            store(tile.sin, i, sin)
-            prefetch(tile.theta, i + TILE)
-            prefetch(tile.velocity, i + TILE)
-            prefetch(tile.cos, i + TILE)
-            prefetch(tile.sin, i + TILE)
-    limbs, x, y = field_limbs(job, job.sums, replica), tile_total(sum_cos, count), tile_total(sum_sin, count)
+    take_trigonometry(tile, count)
+    limbs, (x, y) = field_limbs(job, job.sums, replica), sum_between(tile.cos, tile.sin, np.int64(0), count)
     if x != x:
         limbs[0] += 1
         return

@@ -106,7 +106,7 @@ JOB = np.dtype(
         ("dt", "f8"),
         # Factors of the paper's r sin(ψ − θ), of another torque and of ω, so far as all rotors share them.
         *[(name, "f8") for name in ("coupling", "mobility", "drive")],
-        *_words("noisy", "reports_torque"),
+        *_words("noisy", "quick_noise", "reports_torque"),
         # Addresses of TERMS doubles or, where rotors differ, of TERMS addresses of rows.
         ("opening", "i8"),  # for the first step of a leg, which starts from a whole-step velocity
         ("running", "i8"),

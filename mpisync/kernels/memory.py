@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mpisync.kernels.simd import INDEX, VECTOR_BITS, Vector, element_of, lanes_of, operation
+from mpisync.kernels.simd import INDEX, VECTOR_BITS, WIDE_BITS, Vector, element_of, lanes_of, operation
 
 
 def read_vector(context: Any, builder: Any, kind: Vector, pointer: Any, index: Any) -> Any:
@@ -28,6 +28,11 @@ def load(_: Any, pointer: Any, index: Any) -> Any:
 def load_like(_: Any, pointer: Any, index: Any, like: Any) -> Any:
     """As many lanes as `like` has."""
     return _load(Vector(pointer.dtype, lanes_of(like)), (pointer, index, like))
+
+
+@intrinsic
+def load_wide(_: Any, pointer: Any, index: Any) -> Any:
+    return _load(Vector(pointer.dtype, WIDE_BITS // pointer.dtype.bitwidth), (pointer, index))
 
 
 @intrinsic

@@ -4,11 +4,13 @@ Each block of 64 rotors uses 16 counters. Counter j gives two 64-bit words, for 
 gives normal numbers to the partners p and p + 32. Nothing here depends on the vector width or on the partition.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mpisync.kernels.elementary import cos_sin, log
 from mpisync.kernels.job import BLOCK
-from mpisync.kernels.memory import load_like, store
+from mpisync.kernels.memory import load_like, pointer_to, store
 from mpisync.kernels.simd import (
     Lanes,
     Pointer,
@@ -87,14 +89,20 @@ def uniform_pair(word: Lanes, like: Lanes) -> tuple[Lanes, Lanes]:
     return coarse, fma(convert((bottom & 0xFFFFFF) - 2**23, like), 2.0**-24, 2.0**-25)
 
 
+@inlined
+def normal_pair(word: Lanes, like: Lanes) -> tuple[Lanes, Lanes]:
+    level, angle = uniform_pair(word, like)
+    radius = sqrt(log(level) * -2.0)
+    cos, sin = cos_sin(angle)
+    return radius * cos, radius * sin
+
+
 @compiled
-def fill_normals(normals: Pointer, count: int, bits: Pointer) -> None:
-    """Standard normal numbers for `count` rotors, rounded up to whole blocks."""
-    like = zeros(normals)
-    for pair in range(0, (count + BLOCK - 1) // BLOCK * PAIRS, width(normals)):
-        level, angle = uniform_pair(load_like(bits, pair, like), like)
-        radius = sqrt(log(level) * -2.0)
-        cos, sin = cos_sin(angle)
+def fill_normals(normals: Pointer, count: int, bits: Pointer, working: Any) -> None:
+    """Standard normal numbers for `count` rotors, rounded up to whole blocks, worked out in the type `working`."""
+    like = zeros(pointer_to(0, 0, working))
+    for pair in range(0, (count + BLOCK - 1) // BLOCK * PAIRS, width(like)):
+        own, partner = normal_pair(load_like(bits, pair, like), like)
         place = pair + (pair & -PAIRS)
-        store(normals, place, radius * cos)
-        store(normals, place + PAIRS, radius * sin)
+        store(normals, place, convert(own, normals))
+        store(normals, place + PAIRS, convert(partner, normals))

@@ -10,13 +10,15 @@ from collections.abc import Callable
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mpisync.kernels.simd import Lanes, fma, inlined
 
 TURNS = 1 / (2 * math.pi)  # in a radian
 
 # McLachlan and Atela's fourth-order coefficients.
-DRIFT = (0.5153528374311229364, -0.085782019412973646, 0.4415830236164665242, 0.1288461583653841854)
-KICK = (0.1344961992774310892, -0.2248198030794208058, 0.7563200005156682911, 0.3340036032863214255)
+DRIFT = np.array([0.5153528374311229364, -0.085782019412973646, 0.4415830236164665242, 0.1288461583653841854])
+KICK = np.array([0.1344961992774310892, -0.2248198030794208058, 0.7563200005156682911, 0.3340036032863214255])
 
 Rotor = tuple[Lanes, Lanes, Lanes]
 Noise = tuple[Lanes, Lanes]
@@ -70,7 +72,7 @@ class Scheme(NamedTuple):
 
 
 SCHEMES = {
-    "symplectic": Scheme(symplectic, (0.0, *accumulate(DRIFT[:3]))),
+    "symplectic": Scheme(symplectic, (0.0, *accumulate(DRIFT[:3].tolist()))),
     "baoab": Scheme(baoab, (0.0,)),
     "heun": Scheme(heun, (0.0, 1.0)),
     "exponential": Scheme(exponential, (0.0, 1.0), normals=2, remembers=True),

@@ -89,14 +89,17 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
             if counting:
                 store(laps, i, load(laps, i) + whole_turns)
 
-    @inlined
+    @compiled
     def draw_noise(job: Record, replica: int, step: int, start: int, count: int) -> None:
         bits = pointer_to(job.bits, 0, np.int64)
         for draw in range(normals if job.noisy else 0):
             purpose, first = SECOND_NOISE if draw else NOISE, job.first + start
             # Closing a leg uses up one step's numbers, so the next leg counts from one further.
             fill_bits(bits, count, job.seed, purpose, job.first_replica + replica, step + job.leg, first)
-            fill_normals(pointer_to(job.noise, draw * TILE, real), count, bits)
+            if job.quick_noise:
+                fill_normals(pointer_to(job.noise, draw * TILE, real), count, bits, np.float32)
+            else:
+                fill_normals(pointer_to(job.noise, draw * TILE, real), count, bits, real)
 
     @compiled
     def record_tile(job: Record, replica: int, tile: Tile, start: int, count: int, pull: Pull) -> None:

@@ -9,19 +9,16 @@ import math
 import numpy as np
 
 from mpisync.kernels.job import MOMENT_LIMBS, MPI_FAILED, OK
-from mpisync.kernels.memory import call_c, pointer_to
+from mpisync.kernels.memory import call_c, load_wide, pointer_to
 from mpisync.kernels.simd import (
-    VECTOR_BITS,
-    WIDE_BITS,
-    Lanes,
     Pointer,
     Record,
     compiled,
+    filled,
     first_lanes,
     inlined,
     lane_sum,
     width,
-    zeros,
 )
 
 # A tile adds less than this to each limb, so an int64 has room for 2³² tiles: 2·10¹² rotors.
@@ -33,26 +30,15 @@ MOMENT_UNIT = LIMB
 SPIN_SECONDS = 1e-5  # a rank that is running answers sooner
 
 
-TileSum = tuple[Lanes, Lanes, Lanes]  # two running sums, and the last term, which may hold padding
-
-
-@inlined
-def empty_sum(like: Pointer) -> TileSum:
-    return zeros(like), zeros(like), zeros(like)
-
-
-@inlined
-def with_term(running: TileSum, term: Lanes) -> TileSum:
-    """Narrow vectors alternate between two sums, the halves of a wide one, so that all processors round alike."""
-    total, other, last = running
-    return (total + last, other, term) if VECTOR_BITS == WIDE_BITS else (other, total + last, term)
-
-
-@inlined
-def tile_total(running: TileSum, count: int) -> float:
-    first, second, last = running
-    first = first + first_lanes(last, (count - 1) % width(last) + 1)
-    return lane_sum(first if VECTOR_BITS == WIDE_BITS else first + second)
+@compiled
+def sum_between(cos: Pointer, sin: Pointer, start: int, stop: int) -> tuple[float, float]:
+    """In the lanes of the widest vector, so that all processors round alike."""
+    x = y = filled(load_wide(cos, start), 0.0)
+    last = stop - (stop - start - 1) % width(x) - 1
+    for i in range(start, last, width(x)):
+        x, y = x + load_wide(cos, i), y + load_wide(sin, i)
+    x, y = x + first_lanes(load_wide(cos, last), stop - last), y + first_lanes(load_wide(sin, last), stop - last)
+    return lane_sum(x), lane_sum(y)
 
 
 @inlined

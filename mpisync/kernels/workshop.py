@@ -1,5 +1,6 @@
 """Compile in a process of its own, so that nothing in the caller's environment or use of numba shapes the code."""
 
+import gc
 import importlib
 import os
 import pickle
@@ -31,6 +32,7 @@ Form = Literal["object", "llvm"]
 def build(recipes: Sequence[Recipe], processor: Target, form: Form = "object") -> list[bytes]:
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     environment |= {"NUMBA_CPU_NAME": processor.cpu, "NUMBA_CPU_FEATURES": processor.features}
+    environment |= {"NUMBA_OPT": "0"}  # `build_module` optimises once, and not at every level of calls
     environment |= {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "PYTHONWARNINGS": "ignore"}
     command = [sys.executable, "-c", f"import {__name__} as workshop; workshop.serve()"]
     pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
@@ -54,6 +56,7 @@ def build(recipes: Sequence[Recipe], processor: Target, form: Form = "object") -
 
 
 def serve() -> None:
+    gc.disable()  # the process is short, and would spend a fifth of its time collecting
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever is printed stays out of the answer
     recipes, target.ordered, form = pickle.load(sys.stdin.buffer)

@@ -96,15 +96,16 @@ class Method(NamedTuple):
     loop: str  # a key of `kernels.schemes.SCHEMES`
     coefficients: Callable[[Rotors, float], Coefficients]
     needs_inertia: bool = True
+    quick_noise: bool = False  # normal numbers are made in single precision, which no statistic can tell
 
 
 METHODS = {
-    "gjf4": Method("symplectic", gjf4),
+    "gjf4": Method("symplectic", gjf4, quick_noise=True),
     "symplectic4": Method("symplectic", symplectic4),
     "paper": Method("symplectic", paper),
     "baoab": Method("baoab", baoab),
     "heun": Method("heun", heun, needs_inertia=False),
-    "exponential": Method("exponential", exponential, needs_inertia=False),
+    "exponential": Method("exponential", exponential, needs_inertia=False, quick_noise=True),
 }
 
 

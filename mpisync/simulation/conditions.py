@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 from mpisync.kernels.job import TERMS
 from mpisync.model.rotors import OWN_COLUMNS, Rotors, population_models, rotor_values
 from mpisync.model.settings import Settings
-from mpisync.simulation.coefficients import Term, coefficients
+from mpisync.simulation.coefficients import METHODS, Term, coefficients
 from mpisync.simulation.observables import weight_rows
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.slices import aligned_zeros, padded
@@ -54,6 +54,7 @@ class Conditions:
         shared = (coupling, 1.0, 0.0) if point.unlike else (coupling / inertia, 1 / inertia, drive)
         job["coupling"], job["mobility"], job["drive"] = shared
         job["noisy"] = bool(np.any(rotors.temperature * rotors.friction))
+        job["quick_noise"] = METHODS[point.scheme].quick_noise
         job["reports_torque"] = bool(np.any(running.report[3]))
         mobility, rows = 1 / inertia, dict[int, int]()
         for name, terms in {"opening": opening, "running": running}.items():
