@@ -68,7 +68,7 @@ def _duration(phase: Phase, plan: Plan, systems: dict[int, int]) -> float:
 def batch_size(plan_work: int, point: PointPlan, ranks: int) -> int:
     """The replicas of one point that are stepped together."""
     balanced = plan_work // (ranks * BATCHES_PER_RANK * point.work) if ranks > 1 and point.work else point.replicas
-    return max(min(BATCH_ROTORS // max(point.n, 32), balanced, point.replicas), 1)
+    return max(min(BATCH_ROTORS // (point.n if point.can_be_packed else max(point.n, 32)), balanced, point.replicas), 1)
 
 
 class Backlog:

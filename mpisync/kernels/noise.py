@@ -56,15 +56,17 @@ def philox(c0: Lanes, c1: Lanes, c2: Lanes, c3: Lanes, key: int) -> tuple[Lanes,
     return (c0 << 32) | (c1 & LOW), (c2 << 32) | (c3 & LOW)
 
 
+@inlined
+def counter_words(like: Lanes, index: int, purpose: int, step: int) -> tuple[Lanes, Lanes]:
+    """The middle two of four: 40 bits for the rotors, 8 for the purpose, 48 for the step and 32 for the replica."""
+    return filled(like, (index >> 32) | purpose << 8 | (step >> 32) << 16), filled(like, step)
+
+
 @compiled
 def fill_bits(bits: Pointer, count: int, seed: int, purpose: int, replica: int, step: int, first: int) -> None:
-    """One word for each pair of the `count` rotors from `first`, which are within one tile.
-
-    The counter has 40 bits for the rotors, 8 for the purpose, 48 for the step and 32 for the replica.
-    """
+    """One word for each pair of the `count` rotors from `first`, which are within one tile."""
     zero, index = zeros(bits), first // 4
-    c1 = filled(zero, (index >> 32) | purpose << 8 | (step >> 32) << 16)
-    c2, c3 = filled(zero, step), filled(zero, replica)
+    (c1, c2), c3 = counter_words(zero, index, purpose, step), filled(zero, replica)
     for i in range(0, (count + BLOCK - 1) // BLOCK * COUNTERS, width(bits)):
         former, latter = philox(lane_numbers(zero) + (index + i), c1, c2, c3, seed)
         place = i + (i & -COUNTERS)

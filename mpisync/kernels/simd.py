@@ -118,7 +118,9 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 def _horner(context: Any, builder: Any, kind: Vector, x: Any, tuples: tuple[Any, ...]) -> list[Any]:
     """A term of each polynomial in turn, so that none waits on its own latency."""
-    rests = [[broadcast(context, builder, c, types.float64, kind) for c in cgutils.unpack_tuple(builder, t)] for t in tuples]
+    rests = [
+        [broadcast(context, builder, c, types.float64, kind) for c in cgutils.unpack_tuple(builder, t)] for t in tuples
+    ]
     totals = [rest.pop() for rest in rests]
     for power in reversed(range(max(map(len, rests)))):
         for index, rest in enumerate(rests):
@@ -163,6 +165,11 @@ def magnitude(_: Any, x: Any) -> Any:
 @intrinsic
 def nearest_integer(_: Any, x: Any) -> Any:
     return _lanewise((x,), _llvm_function("rint"))
+
+
+@intrinsic
+def truncated(_: Any, x: Any) -> Any:
+    return _lanewise((x,), _llvm_function("trunc"))
 
 
 @intrinsic

@@ -32,10 +32,8 @@ class Target(NamedTuple):
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
         target = llvm.Target.from_triple(self.triple)
-        # A library is loaded in one block, so its constants are near enough to be addressed from the instruction.
-        relocation, model = ("pic", "small") if target.name == "x86-64" else ("default", "jitdefault")
-        relocation = "pic" if target.name.startswith("ppc") else relocation
-        return target.create_target_machine(self.cpu, self.features, 3, relocation, model, jit=True)
+        relocation = "pic" if target.name.startswith("ppc") else "default"
+        return target.create_target_machine(self.cpu, self.features, 3, relocation, "jitdefault", jit=True)
 
 
 ordered: Target | None = None  # set in the process that compiles, which need not be able to run its code

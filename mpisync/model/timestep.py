@@ -19,8 +19,7 @@ FRICTIONLESS = {
     "paper": 0.1,
     "exponential": 0.01,
 }  # no bath hides errors
-COARSE = 0.75
-COARSE_TWO_STAGE = 0.4
+COARSE = {"gjf4": 1.0, "symplectic4": 0.75, "baoab": 0.75, "paper": 0.75, "heun": 0.4, "exponential": 0.4}
 SMALLEST_SINGLE_DECAY = 1e-4  # e^{−γ dt/m} is rounded by 3·10⁻⁸
 MASSLESS_WEIGHT = 10  # a scheme made for inertia is of first order for rotors that have none
 SUBSTEPS = {"gjf4": 4, "symplectic4": 4, "paper": 4, "baoab": 1, "heun": 2, "exponential": 2}
@@ -115,7 +114,7 @@ def default_dt(paces: Sequence[Pace], scheme: str) -> float:
 
 def check_dt(settings: Settings, paces: Sequence[Pace], scheme: str, dt: float) -> None:
     rate, cause = _fastest(paces, scheme)
-    if dt * rate > (COARSE_TWO_STAGE if SUBSTEPS[scheme] == 2 else COARSE):
+    if dt * rate > COARSE[scheme]:
         warn(
             f"integrator.dt = {dt:g} cannot resolve {cause}, so the results may be wrong; "
             f"the default would be {default_dt(paces, scheme):g}"

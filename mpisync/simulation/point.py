@@ -13,6 +13,9 @@ from mpisync.simulation.frame import Frame
 if TYPE_CHECKING:
     from mpisync.networks.events import ResolvedEvent
 
+MOST_PACKED_ROTORS = 16
+FEWEST_PACKED = 16  # replicas
+
 
 @dataclass(frozen=True)
 class PointPlan:
@@ -69,10 +72,20 @@ class PointPlan:
         return bool(self.weights or self.probes or self.is_local)
 
     @property
+    def can_be_packed(self) -> bool:
+        """Whether replicas may share a vector, which only the paper's equation in double precision does."""
+        settings, plain = self.settings, not (self.program or self.sums_more_fields or self.observes_more)
+        small = self.n <= MOST_PACKED_ROTORS and self.replicas >= FEWEST_PACKED
+        watched = settings.run.stop_above is not None or self.schedule.contents.counts_laps
+        return plain and small and not watched and settings.integrator.precision == "double"
+
+    @property
     def recipes(self) -> dict[str, Recipe]:
         """The compiled parts, besides a geometry's."""
         precision, rotors = self.settings.integrator.precision, "unlike" if self.unlike else "alike"
         recipes = {"stepping": Recipe("stepping", (METHODS[self.scheme].loop, precision, rotors))}
+        if self.can_be_packed:
+            recipes["packs"] = Recipe("packs", (METHODS[self.scheme].loop,))
         if self.program:
             recipes["torque"] = Recipe("torques", (precision, self.program))
         if self.sums_more_fields or self.observes_more:

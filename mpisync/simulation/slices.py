@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mpisync.kernels.job import PADDING, TERMS, TILE
+from mpisync.kernels.target import target
 from mpisync.simulation.point import PointPlan
 from mpisync.storage.layout import state_dtype
 
-CACHE_BYTES = 2**23  # what one rank may expect to keep in the processor's caches
+# Beyond so many bytes on a rank, computing cosines and sines again is faster than fetching them.
+LEAN_BYTES = {True: 2**23, False: 2**26}  # with AVX-512, and with narrower vectors
 
 
 def slice_of(n: int, rank: int, ranks: int) -> range:
@@ -31,7 +33,7 @@ def state_arrays(point: PointPlan) -> list[str]:
 
 def is_lean(point: PointPlan, rotors: int) -> bool:
     """Beyond the caches a slice keeps no cosines and sines. baoab's one pass a step can afford them."""
-    large = rotors * 5 * state_dtype(point.settings).itemsize > CACHE_BYTES
+    large = rotors * 5 * state_dtype(point.settings).itemsize > LEAN_BYTES[target().register_bits == 512]
     return large and point.scheme != "baoab" and not point.is_local
 
 

@@ -28,6 +28,7 @@ from mpisync.model.torque import parameter_values
 from mpisync.simulation.conditions import Conditions
 from mpisync.simulation.geometries import make_geometry
 from mpisync.simulation.observables import moment_count
+from mpisync.simulation.packs import advance_in_packs, is_worth_packing
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.slices import aligned_zeros, is_lean, padded, slice_of, state_arrays
 from mpisync.simulation.tables import Tables
@@ -122,7 +123,15 @@ class System:
         if schedule.mean_frequency_step is not None and schedule.mean_frequency_step <= self.step:
             self._set(laps=self.arrays["laps"].ctypes.data)
         self._set(stop=stop)
-        return self._recording("advance", schedule.frame_at(stop) - schedule.frame_at(self.step))
+        frames = schedule.frame_at(stop) - schedule.frame_at(self.step)
+        if is_worth_packing(self.point, self.job, self.running):
+            records = advance_in_packs(self.point, self.job, self.arrays, self.r_sums, frames)
+            if records is not None:  # otherwise the plain loop finds the step that fails
+                self._records, self.steps[:] = records, stop
+                self._set(step=stop, recorded=frames)
+                self.survey()
+                return records
+        return self._recording("advance", frames)
 
     def observe(self) -> NDArray[np.float64]:
         """One record of the present state."""
