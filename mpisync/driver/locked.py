@@ -11,9 +11,11 @@ from mpisync.driver.traits import FileTraits
 from mpisync.errors import InputError, warn
 from mpisync.inputs.files import quoted
 from mpisync.locking.balance import Balance, Group, Weights
+from mpisync.locking.lattices import lattice_weights
 from mpisync.locking.stability import MOST_DENSE_VARIABLES
 from mpisync.locking.verdict import NotLocked, lock
 from mpisync.machine.memory import in_units, node_memory
+from mpisync.model.lattice import lattice_of
 from mpisync.model.nodes import Column, Node, Parameter, Time, walk
 from mpisync.model.rotors import population_edges, rotor_values
 from mpisync.model.schedule import stage_values
@@ -76,6 +78,8 @@ def _check_size(plan: Plan, files: InputFiles) -> None:
     if n > MOST_ROTORS:
         raise InputError(f"{KEY} is limited to {MOST_ROTORS:,} oscillators; let a synchronized start settle instead")
     weights = graph.weights.nnz if graph else 0
+    if plan.settings.lattice and (lattice := lattice_of(plan.settings)).short_range:
+        weights = n * len(lattice.stencil())
     needed = n * _BYTES_PER_ROTOR + weights * _BYTES_PER_WEIGHT
     needed += 16 * sum(point.n * _rows(point, files) for point in plan.points)
     host, free = node_memory()
@@ -107,5 +111,5 @@ def _balances(settings: Settings, files: InputFiles, rows: int) -> Iterator[Bala
 
 def _weights(settings: Settings, traits: FileTraits) -> Weights | None:
     if settings.lattice:
-        raise InputError(f"{KEY} cannot be used with a lattice")
+        return lattice_weights(settings)
     return traits.graph.weights if traits.graph else None

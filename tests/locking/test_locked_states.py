@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from network_fixtures import GRIDS, real_grid
+from pairwise import lattice_matrix
 from reader_fixtures import no_unexpected_doubts  # noqa: F401
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -81,6 +82,17 @@ def test_a_long_chain_winds_many_times(describe):
     np.testing.assert_allclose(np.exp(-1j * np.diff(theta)), np.exp(1j * np.arcsin(0.9)), atol=1e-9)
 
 
+@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize(("shape", "far"), [([2, 1, 7], False), ([5, 4], True), ([13, 11], True), ([3, 2, 31], True)])
+def test_a_lattice_balances_the_pairwise_sum(shape, far, periodic):
+    weights = lattice_matrix(shape, (lambda d: d**-1.5) if far else None, periodic=periodic)
+    omega = np.random.default_rng(0).normal(0.2, 0.04, len(weights))
+    lattice = {"shape": shape, "periodic": periodic} | ({"weight": "d**-1.5"} if far else {})
+    theta, speed = locked({"model": MODEL, "lattice": lattice, "frequencies": {"values": omega}})
+    np.testing.assert_allclose([speed, omega + pull(weights, theta)], omega.mean(), atol=1e-12)
+    assert np.ptp(theta) < np.pi / 2
+
+
 @pytest.mark.parametrize("name", GRIDS)
 def test_the_public_grids_have_their_figures(describe, loaded, name):
     theta, _ = locked(describe(*real_grid(name)))
@@ -132,6 +144,11 @@ def test_inertia_unsettles_a_directed_ring():
     assert np.ptp(locked(on_graph(ring, np.zeros(8), inertia=0.57))[0]) == 0
     with pytest.raises(InputError, match="unstable"):
         locked(on_graph(ring, np.zeros(8), inertia=0.6))
+
+
+def test_a_locked_state_past_the_limit_is_refused():
+    with pytest.raises(InputError, match="limited to 10,000,000"):
+        locked({"model": MODEL | {"n": 10**9}})
 
 
 def test_a_state_whose_stability_is_unknown_is_announced():
