@@ -7,24 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from mpisync.expressions.evaluation import evaluate
+from mpisync.expressions.evaluation import UFUNCS, evaluate
 from mpisync.model.nodes import LOCAL, Field, Harmonic, Node, Number, Operation, Theta, Time, walk
 
 SAMPLES = 4096
 _SMALLEST_R = 0.1  # a torque that divides by r has no bound; this gives it a usable one
 _NUDGE = 1e-5
+_ANGLES = 64
 
 Leaves = dict[Node, Any]
 
 
 @dataclass(frozen=True)
 class TorqueRates:
-    """In the run's units. For the default torque they are |K|, |K|, 0 and 1."""
+    """In the run's units. For the default torque they are |K|, |K|, 0, 1 and 0."""
 
     stiffness: float  # the largest |∂torque/∂θ|
     strength: float  # the largest |torque|
     drive: float  # the highest angular frequency of the dependence on t
     order: int  # the highest harmonic of θ
+    push: float  # what is left of the torque over a whole turn of one rotor, or of all in synchrony
 
 
 def estimate_rates(
@@ -38,6 +40,7 @@ def estimate_rates(
         strength=_rounded(max(_largest(evaluate(tree, leaves)) for tree in trees)),
         drive=_rounded(_drive(trees, leaves)),
         order=max(orders, default=1),
+        push=_rounded(max(_push(tree, leaves) for tree in trees)),
     )
 
 
@@ -57,6 +60,15 @@ def _states(trees: Sequence[Node], choices: Mapping[Node, Any], duration: float,
             extremes = random.choice([values.min(), values.max()], SAMPLES)
             leaves[node] = np.where(random.random(SAMPLES) < 0.5, extremes, random.choice(values, SAMPLES))
     return leaves
+
+
+def _push(tree: Node, leaves: Leaves) -> float:
+    turn = (np.arange(_ANGLES)[:, None] + 0.5) * math.tau / _ANGLES - math.pi
+    alone: Leaves = {node: values[::16] for node, values in leaves.items()} | {Theta(): turn}
+    fields = {node: UFUNCS[node.part](node.order * turn) for node in leaves if isinstance(node, Field)}
+    torques = (np.broadcast_to(evaluate(tree, state), (_ANGLES, SAMPLES // 16)) for state in (alone, alone | fields))
+    with np.errstate(all="ignore"):
+        return round(max(_largest(torque.mean(axis=0)) for torque in torques), 12)
 
 
 def _drive(trees: Sequence[Node], leaves: Leaves) -> float:

@@ -130,6 +130,14 @@ def test_rates(text, changes, expected):
     assert (rates.stiffness, rates.strength, rates.drive, rates.order) == pytest.approx(expected, rel=0.02, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("text", "push"),
+    [("r*sin(psi - theta) + sin(t - theta)", 0), ("2*r_a*sin(psi_a - theta - alpha)", 0.591), ("sin(theta) - 7", 7)],
+)
+def test_the_push_that_keeps_rotors_turning(text, push):
+    assert torque.torque_rates(load(text)).push == push
+
+
 def test_lattice_weights():
     settings = load("K*r*sin(psi - theta)", {"lattice": {"shape": [9], "weight": "d**-alpha"}, "parameters.alpha": 2})
     assert torque.lattice_weight(settings, np.array([[1.0, 2.0]])).tolist() == [[1, 0.25]]

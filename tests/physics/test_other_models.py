@@ -25,14 +25,20 @@ def test_phase_lag(example):
         assert speed == pytest.approx(-math.sin(alpha) + 0.2 * math.tan(alpha), abs=2e-3)
 
 
+def test_chimera(example):
+    result = example("chimera", {})
+    assert result.read("populations/a/r").min() > 1 - 1e-9
+    assert result.read("populations/b/r")[500:].mean() == pytest.approx(0.729147, abs=3e-3)
+
+
+@pytest.mark.long
 def test_chimera_exists_and_breathes_where_it_should(example):
     """The random start leaves a ripple of about 1/√n in r."""
-    result = example("chimera", {"scan.A": [0.175, 0.182, 0.2, 0.26, 0.29, 0.35], "run.time": 3000})
+    result = example("chimera", {"scan.A": [0.175, 0.182, 0.26, 0.29, 0.35], "run.time": 3000})
     late = result.points[0].time >= 2000
     r_b = {point.parameters["A"]: point.read("populations/b/r")[late, 0] for point in result.points}
     assert all(point.read("populations/a/r").min() > 1 - 1e-9 for point in result.points)
     assert r_b[0.175].min() > 0.999 > 0.9 > r_b[0.182].max()
-    assert r_b[0.2].mean() == pytest.approx(0.729147, abs=3e-3)
     assert np.ptp(r_b[0.26]) < 0.08 < 0.2 < np.ptp(r_b[0.29])
     breath = r_b[0.35]
     assert (breath.min(), breath.max()) == pytest.approx((0.1077, 0.9345), abs=0.02)
@@ -70,7 +76,7 @@ def test_mean_frequencies(tmp_path):
     result = simulate(
         tmp_path, model=model, frequencies__sampling="quantile", run__time=500, output__mean_frequency_from=100
     )
-    speed, r = 0.5 * result.read("omega").ravel(), result.r[100:].mean()
+    speed, r = 0.5 * result.read("final/omega")[0], result.r[100:].mean()
     expected, clear = np.sign(speed) * np.sqrt(np.maximum(speed**2 - r**2, 0)), abs(abs(speed) - r) > 0.005
     assert 0.05 < np.mean(expected != 0) < 0.5
     assert result.read("final/mean_frequency")[0, clear] == pytest.approx(expected[clear], abs=0.01)
