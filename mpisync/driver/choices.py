@@ -7,6 +7,7 @@ from functools import cached_property
 
 from mpisync.driver.traits import FileTraits
 from mpisync.errors import InputError, warn
+from mpisync.expressions.rates import TorqueRates
 from mpisync.model import timestep
 from mpisync.model.contents import contents_of
 from mpisync.model.lattice import check_weights, weight_parameters
@@ -74,15 +75,16 @@ class Choices:
                 yield columns
 
     def _pace(self, settings: Settings, rotors: Rotors) -> Pace:
-        traits, stiffness, drive = self._traits, abs(settings.model.equation().coupling), 0.0
-        if not self._is_default:
-            stiffness, drive = self._torque_rates
+        traits = self._traits
+        stiffness = abs(settings.model.equation().coupling) if self._is_default else self._torque_rates.stiffness
         reach, spread = self._reach, traits.velocity_spread
         if not self._rotates and not settings.is_classic and abs(traits.median) > reach:
             reach += abs(traits.median)
         if self._rotates and self._unlike and self._first_speed is not None:
             spread += abs(self._first_speed - float(rotors.sigma[0]) * traits.median)
-        pace = timestep.pace_of(rotors, stiffness, reach, spread)._replace(drive=drive)
+        pace = timestep.pace_of(rotors, stiffness, reach, spread)
+        if not self._is_default:
+            pace = timestep.with_torque(pace, rotors, self._torque_rates, settings.duration)
         if traits.graph is None:
             return pace
         # A graph's largest eigenvalue is up to twice a row's sum, where the mean field's equals it.
@@ -95,9 +97,8 @@ class Choices:
         )
 
     @cached_property
-    def _torque_rates(self) -> tuple[float, float]:
-        found = torque_rates(self._settings, self._traits.columns, abs(self._traits.median) + self._reach)
-        return found.stiffness, found.drive
+    def _torque_rates(self) -> TorqueRates:
+        return torque_rates(self._settings, self._traits.columns, abs(self._traits.median) + self._reach)
 
     @cached_property
     def _graph_bounds(self) -> tuple[float, float, float]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpisync.errors import InputError, warn
+from mpisync.expressions.rates import TorqueRates
 from mpisync.model.rotors import Array, Rotors
 from mpisync.model.settings import Settings
 
@@ -75,6 +76,17 @@ def pace_of(rotors: Rotors, stiffness: float, reach: float, velocity_spread: flo
         velocity_spread=velocity_spread if massive.any() else 0.0,
         has_massless=not massive.all(),
         has_friction=bool(friction.all()),
+    )
+
+
+def with_torque(pace: Pace, rotors: Rotors, torque: TorqueRates, duration: float) -> Pace:
+    """A torque may turn the rotors by itself, and its harmonic k passes them k times as fast."""
+    resistance = np.where(rotors.friction > 0, rotors.friction, rotors.mass / (duration or 1.0))
+    return pace._replace(
+        drive=torque.drive,
+        turning=torque.order * (pace.turning + torque.push / float(resistance.min())),
+        thermal_speed=torque.order * pace.thermal_speed,
+        velocity_spread=torque.order * pace.velocity_spread,
     )
 
 

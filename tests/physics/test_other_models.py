@@ -47,12 +47,12 @@ def test_chimera_exists_and_breathes_where_it_should(example):
 
 
 def test_forcing_entrains_above_the_hopf_bifurcation(example):
-    """Below it the squared amplitude of the oscillation grows in proportion to the distance."""
-    result = example("forcing", {"model.n": 4000, "scan.F": [3.72, 3.76, 3.84], "run.time": 200})
-    far, near, entrained = (point.r[point.time >= 150].var() for point in result.points)
-    assert 3.76 + 0.04 * near / (far - near) == pytest.approx(3.795298, abs=5e-3)
-    assert entrained < near / 100
-    lag = (result.points[2].psi[:, 0] - 4 * result.points[2].time)[-500:]
+    """Below it the squared amplitude of the oscillation is a smooth function of F, which vanishes there."""
+    result = example("forcing", {"model.n": 2000, "scan.F": [3.72, 3.75, 3.78, 3.84], "run.time": 200})
+    *swings, entrained = (point.r[point.time >= 150].var() for point in result.points)
+    assert np.polyfit(swings, [3.72, 3.75, 3.78], 2)[-1] == pytest.approx(3.795298, abs=3e-3)
+    assert entrained < swings[-1] / 100
+    lag = (result.points[3].psi[:, 0] - 4 * result.points[3].time)[-500:]
     assert abs(np.exp(1j * lag).mean()) > 0.999
 
 

@@ -55,8 +55,7 @@ def test_random_torques_match_scipy(tmp_path, seed):
             run__time=1,
         )
         error = largest_error(result, reference(torque, inertia, friction, omega, theta, velocity, 1))
-        print(error)
-        assert error < 1e-6, texts
+        assert error < 1e-7, texts
 
 
 DRIVEN = "r*sin(psi - theta) + F*sin(W*t - theta) + push"
@@ -107,10 +106,8 @@ def test_the_default_step_follows_a_fast_drive_a_stiff_one_and_a_strong_push(tmp
 
 
 def test_a_torque_that_is_not_finite_stops_the_run_and_says_when(tmp_path):
-    with pytest.raises(RunError, match=r"torque.*finite") as caught:
+    with pytest.raises(RunError, match=r"torque is no longer finite at t = 3\.[12]"):
         simulate(tmp_path, interaction__torque="sqrt(3.1 - t)*sin(theta)")
-    print(caught.value)
-    assert "3." in str(caught.value)
 
 
 def test_a_population_starts_on_its_poisson_kernel(tmp_path):
