@@ -71,7 +71,7 @@ def test_chimera_with_inertia(example):
 
 
 def test_mean_frequencies(tmp_path):
-    """A part of a turn over the 400 units of time is an error of up to π/400."""
+    """A part of a turn over the 400 units of time is an error of up to 2π/400."""
     model = {"n": 4000, "inertia": 0, "temperature": 0, "sigma": 0.5}
     result = simulate(
         tmp_path, model=model, frequencies__sampling="quantile", run__time=500, output__mean_frequency_from=100
@@ -79,7 +79,7 @@ def test_mean_frequencies(tmp_path):
     speed, r = 0.5 * result.read("final/omega")[0], result.r[100:].mean()
     expected, clear = np.sign(speed) * np.sqrt(np.maximum(speed**2 - r**2, 0)), abs(abs(speed) - r) > 0.005
     assert 0.05 < np.mean(expected != 0) < 0.5
-    assert result.read("final/mean_frequency")[0, clear] == pytest.approx(expected[clear], abs=0.01)
+    assert result.read("final/mean_frequency")[0, clear] == pytest.approx(expected[clear], abs=math.tau / 400)
 
 
 def test_a_torque_from_an_energy_gives_the_gibbs_state_for_any_inertias_and_frictions(tmp_path):
