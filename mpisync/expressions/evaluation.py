@@ -1,11 +1,11 @@
 """The value of a tree, by NumPy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from mpisync.model.nodes import Harmonic, Node, Number, Operation, Theta
+from mpisync.model.nodes import Harmonic, Node, Number, Operation, Theta, walk
 
 UFUNCS: dict[str, np.ufunc] = {
     "+": np.add,
@@ -25,22 +25,33 @@ UFUNCS: dict[str, np.ufunc] = {
 }
 
 
+class Evaluator:
+    """Trees laid out once as a list of steps, for evaluating them often. Each distinct node is one step."""
+
+    def __init__(self, trees: Sequence[Node], functions: Mapping[str, Any] = UFUNCS) -> None:
+        places = {node: place for place, node in enumerate(walk(*trees))}
+        self._results = [places[tree] for tree in trees]
+        self._leaves = [(place, node) for node, place in places.items() if not isinstance(node, Operation)]
+        self._steps = [
+            (place, functions[node.operator], [places[operand] for operand in node.operands])
+            for node, place in places.items()
+            if isinstance(node, Operation)
+        ]
+
+    def __call__(self, leaves: Mapping[Node, Any]) -> list[Any]:
+        values = {place: _leaf(node, leaves) for place, node in self._leaves}
+        with np.errstate(all="ignore"):
+            for place, function, operands in self._steps:
+                values[place] = function(*[values[operand] for operand in operands], dtype=float)
+        return [values[place] for place in self._results]
+
+
 def evaluate(tree: Node, leaves: Mapping[Node, Any], functions: Mapping[str, Any] = UFUNCS) -> Any:
     """`leaves` holds a real number or array for each leaf; harmonics follow from `Theta()`. Undefined gives nan."""
-    known: dict[int, Any] = {}
+    return Evaluator([tree], functions)(leaves)[0]
 
-    def value(node: Node) -> Any:
-        if id(node) not in known:
-            match node:
-                case Number(number):
-                    known[id(node)] = number
-                case Operation(operator, operands):
-                    known[id(node)] = functions[operator](*map(value, operands), dtype=float)
-                case Harmonic(order, part):
-                    known[id(node)] = UFUNCS[part](order * leaves[Theta()])
-                case _:
-                    known[id(node)] = leaves[node]
-        return known[id(node)]
 
-    with np.errstate(all="ignore"):
-        return value(tree)
+def _leaf(node: Node, leaves: Mapping[Node, Any]) -> Any:
+    if isinstance(node, Number):
+        return node.value
+    return UFUNCS[node.part](node.order * leaves[Theta()]) if isinstance(node, Harmonic) else leaves[node]

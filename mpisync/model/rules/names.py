@@ -19,7 +19,8 @@ def parameters(settings: Settings) -> Settings:
     known = {*given, *re.findall(r"\w+", " ".join(map(str, texts)))}
     for name, values in ((settings.scan.parameters if settings.scan else None) or {}).items():
         if name not in known:
-            raise unknown_key("scan.", name, [*SCANNED_KEYS, *given])
+            unknown = unknown_key("scan.", name, [*SCANNED_KEYS, *given])
+            raise InputError(f"{unknown} (no formula has the name {name})") if texts else unknown
         settings = fill(settings, {f"parameters.{name}": values[0]} if values else {})
     if settings.sweep:
         name = settings.sweep.parameter.strip().removeprefix("parameters.")

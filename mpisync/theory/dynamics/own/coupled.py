@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpisync.expressions import evaluate
+from mpisync.expressions.evaluation import Evaluator
 from mpisync.model.nodes import ALL, Field, Node, Parameter, Time, walk
 from mpisync.theory.arguments import Array, TheoryError
 from mpisync.theory.dynamics.kramers import SUBSTEPS, stretch
@@ -20,8 +20,9 @@ class Coupled:
     ) -> None:
         self.groups = groups
         self.parameters: dict[Node, float] = {Parameter(name): value for name, value in parameters.items()}
-        factors = [factor for group in groups for pair in group.series.values() for factor in pair]
-        self.needed = [node for node in walk(*factors) if isinstance(node, Field)]
+        factors = {group.name: [factor for pair in group.series.values() for factor in pair] for group in groups}
+        self.factors = {name: Evaluator(own) for name, own in factors.items()}
+        self.needed = {node for own in factors.values() for node in walk(*own) if isinstance(node, Field)}
         self.densities: list[Massless | Massive] = [
             (Massive if group.model.mass else Massless)(Frequencies(group, fineness, allowance), harmonics, fineness)
             for group in groups
@@ -103,8 +104,9 @@ class Coupled:
         torques = []
         for density in densities:
             leaves[OMEGA], torque = density.frequencies.omega[:, None], {}
-            for j, (a, b) in density.frequencies.group.series.items():
-                torque[j] = (evaluate(a, leaves) - 1j * evaluate(b, leaves)) / (2 if j else 1)
+            values = self.factors[density.frequencies.group.name](leaves)
+            for j, a, b in zip(density.frequencies.group.series, values[::2], values[1::2], strict=True):
+                torque[j] = (a - 1j * b) / (2 if j else 1)
                 if not np.isfinite(torque[j]).all():
                     raise TheoryError(f"the torque is not finite at t = {time:g}; check its divisors, roots and logs")
             torques.append(torque)
