@@ -121,8 +121,8 @@ class _Rewriter:
 
     def wave(self, part: str, argument: Node) -> Series:
         multiples, rest = _linear(argument)
-        counts = tuple(sorted((angle, int(n)) for angle, n in multiples.items() if n))
-        if not counts or not all(n.is_integer() and abs(n) <= MAX_ORDER for n in multiples.values()):
+        whole = all(n.is_integer() and abs(n) <= MAX_ORDER for n in multiples.values())
+        if not (counts := tuple(sorted((angle, int(n)) for angle, n in multiples.items() if whole and n))):
             inner = self.plain(argument if any(multiples.values()) else rest)
             return _constant(Operation("sin" if part == "sin" else "cos", (inner,)))
         phase = self.plain(rest)

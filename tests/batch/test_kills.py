@@ -21,6 +21,15 @@ RUNS = {
         output=OUTPUT,
     ),
     "ensemble": settings(model__n=200, run={"time": 150, "replicas": 5000, "stop_above": 0.85}, output=OUTPUT),
+    "populations": settings(
+        model={"units": "physical", "inertia": 5, "temperature": 0.25, "sigma": 0.1},
+        populations={
+            "a": {"n": 13_007, "torque": "r_b*sin(psi_b - theta - 0.3) + 0.1*sin(t - theta)", "initial_r": 0.5},
+            "b": {"n": 16_993, "inertia": 8},
+        },
+        run__time=5000,
+        output=OUTPUT | {"mean_frequency_from": 5},
+    ),
 }
 KILLS = 11
 
@@ -29,7 +38,7 @@ def entries(folder):
     return {path.name for path in folder.glob("out.h5.work/*")}
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", ["plain", "sweep", "ensemble", pytest.param("populations", marks=pytest.mark.long)])
 def test_killed_runs_resume_to_the_same_bits(tmp_path, name):
     moments, output = random.Random(name), tmp_path / "out.h5"
     command = ["run", run_file(tmp_path, RUNS[name]), "-o", output, "--resume"]

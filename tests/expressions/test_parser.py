@@ -95,6 +95,11 @@ def test_the_limit_of_depth_and_what_is_within_it(nested):
         parse(nested(MAX_DEPTH + 4), NAMES, "torque")
 
 
+def test_a_multiple_of_theta_that_overflows():
+    tree = expand(parse("sin(theta*1e308*2)", NAMES, "torque")).tree
+    assert math.isnan(evaluate(tree, {Theta(): 1}))
+
+
 def test_the_limit_of_length():
     assert parse("x".ljust(MAX_LENGTH), NAMES, "torque") == Parameter("x")
     with pytest.raises(InputError, match="the limit is 4,000"):
