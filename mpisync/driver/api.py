@@ -6,6 +6,7 @@ import secrets
 import shlex
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from numbers import Real
 from pathlib import Path
@@ -22,7 +23,7 @@ from mpisync.driver.resize import resize
 from mpisync.driver.resources import all_states_bytes, check_disk, check_memory, needs
 from mpisync.driver.rounds import Progress, Rounds
 from mpisync.driver.searches import Searches
-from mpisync.errors import InputError, warn
+from mpisync.errors import InputError, MpisyncWarning, warn
 from mpisync.kernels.job import TILE
 from mpisync.kernels.library import load_libraries
 from mpisync.machine.joining import joined
@@ -31,6 +32,7 @@ from mpisync.machine.parallel import Team
 from mpisync.machine.signals import catching_signals
 from mpisync.model.runfile import Overrides, Source
 from mpisync.model.settings import Settings, with_values
+from mpisync.model.timestep import Step
 from mpisync.rare.copies import profile_recipe
 from mpisync.simulation.draws import SAMPLING, draw_frequencies
 from mpisync.simulation.geometries import geometry_recipes
@@ -78,13 +80,17 @@ def run(
 
 def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFiles]:
     settings, files = read_input_files(settings, earlier)
-    steps: tuple[float, ...] = ()
+    steps: tuple[Step, ...] = ()
     if earlier:
         settings = resuming.with_earlier_choices(settings, earlier)
-        steps = tuple(point.settings.integrator.dt or 0.0 for point in earlier.points)
+        steps = resuming.earlier_steps(settings, earlier)
     elif settings.seed is None:
         settings = with_values(settings, {"seed": secrets.randbits(63)})
-    plan = make_plan(settings, files.traits, steps)
+    piloting = settings.integrator.tolerance is not None and not earlier
+    with warnings.catch_warnings():
+        if piloting:  # these steps are not the ones that will be taken
+            warnings.simplefilter("ignore", MpisyncWarning)
+        plan = make_plan(settings, files.traits, steps)
     has_inertia = any("velocity" in point.schedule.contents.states for point in plan.points)
     if settings.initial.file and has_inertia and not files.lost_start and "velocity" not in files.in_memory():
         raise InputError(f"initial.file {settings.initial.file} has no velocity, which a model with inertia needs")
@@ -94,6 +100,11 @@ def plan_run(settings: Settings, earlier: Result | None) -> tuple[Plan, InputFil
         from mpisync.driver.locked import add_locked_states
 
         add_locked_states(plan, files)
+    if piloting:
+        from mpisync.driver.pilot import choose_step
+
+        steps = tuple(choose_step(point, settings, files.traits, files.in_memory()) for point in plan.points)
+        plan = make_plan(settings, files.traits, steps)
     return plan, files
 
 

@@ -16,7 +16,7 @@ from mpisync.model.program import Program
 from mpisync.model.rotors import OWN_COLUMNS, Columns, Rotors, rotor_values
 from mpisync.model.schedule import make_schedule, variants, whole_interval
 from mpisync.model.settings import Settings, with_values
-from mpisync.model.timestep import Pace
+from mpisync.model.timestep import Pace, Step
 from mpisync.model.torque import has_default_torque, torque_rates, torques, turns_with_frame
 from mpisync.simulation.frame import Frame
 from mpisync.simulation.point import PointPlan
@@ -37,14 +37,17 @@ class Choices:
         if not self._is_default or settings.lattice or settings.network:
             self._program = Program(torques(settings, traits.columns), tuple(settings.populations or ()))
 
-    def point(self, index: int, prefix: str, noise_seed: int | None, earlier_dt: float | None) -> PointPlan:
+    def point(self, index: int, prefix: str, noise_seed: int | None, settled: Step | None) -> PointPlan:
         settings, traits, integrator = self._settings, self._traits, self._settings.integrator
-        scheme = timestep.choose_scheme(integrator.scheme, self.paces, any(each.mass.any() for each in self._rotors))
-        dt = integrator.dt or earlier_dt or timestep.default_dt(self.paces, scheme)
+        named = integrator.scheme or (settled.scheme if settled else None)
+        scheme = timestep.choose_scheme(named, self.paces, any(each.mass.any() for each in self._rotors))
+        dt = integrator.dt or (settled.dt if settled else timestep.default_dt(self.paces, scheme))
         timestep.check_dt(settings, self.paces, scheme, dt)
-        if integrator.scheme is None and integrator.dt is None:
+        if named is None and integrator.dt is None:
             timestep.advise_on_scheme(self.paces, scheme)
-        chosen = {"scheme": scheme, "dt": dt} | ({"frame": "rotating"} if self._rotates else {})
+        chosen: dict[str, object] = {"scheme": scheme, "dt": dt} | ({"frame": "rotating"} if self._rotates else {})
+        accuracy = settled if settled and settled.tolerance else None
+        chosen |= {"tolerance": None} if settled else {}  # so that the stored run file repeats the run
         settings = with_values(settings, {f"integrator.{key}": value for key, value in chosen.items()})
         settings = with_values(settings, {"output.every": settings.output.every or whole_interval(settings)})
         has_potential = self._is_default and (traits.graph is None or traits.graph.is_symmetric)
@@ -57,7 +60,7 @@ class Choices:
             else None
         )
         edges = traits.graph.weights.nnz if traits.graph else 0
-        return replace(point, frame=frame, events=traits.events, edges=edges, probes=traits.probes)
+        return replace(point, frame=frame, events=traits.events, edges=edges, probes=traits.probes, accuracy=accuracy)
 
     @cached_property
     def paces(self) -> list[Pace]:

@@ -60,6 +60,8 @@ class Output:
                     layout.create_point(
                         file.require_group(point.prefix), point.settings, point.schedule, _together(point)
                     )
+                    if point.accuracy:
+                        file[point.prefix].attrs.update(zip(layout.ACCURACY, point.accuracy[2:], strict=True))
                 if self._nodes:
                     self._nodes.write(file, [point.prefix for point in plan.points])
             with open_hdf5(draft, "r+") as file:

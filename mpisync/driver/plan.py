@@ -8,6 +8,7 @@ from typing import Any
 from mpisync.driver.choices import Choices
 from mpisync.driver.traits import FileTraits
 from mpisync.model.settings import Settings, dotted, varied_key, with_values, without_data
+from mpisync.model.timestep import Step
 from mpisync.simulation.point import PointPlan
 from mpisync.storage.layout import point_path
 
@@ -27,8 +28,8 @@ class Plan:
         return {axis: [row[axis] for row in rows] for axis in rows[0]}
 
 
-def make_plan(settings: Settings, traits: FileTraits | None = None, earlier_steps: tuple[float, ...] = ()) -> Plan:
-    """`settings` must have its seed and n. `earlier_steps` holds each point's dt in a run that is being continued."""
+def make_plan(settings: Settings, traits: FileTraits | None = None, steps: tuple[Step, ...] = ()) -> Plan:
+    """`settings` must have its seed and n. `steps` has one for each point, if they have been settled."""
     if settings.frequencies.sampling == "random" and settings.frequencies.seed is None:
         settings = with_values(settings, {"frequencies.seed": settings.seed})
     settings, traits, points = without_data(settings), traits or FileTraits(), []
@@ -37,11 +38,12 @@ def make_plan(settings: Settings, traits: FileTraits | None = None, earlier_step
         own = _point_settings(settings, values) if values else settings
         # Under the noise that it has already had, a continued run would fall back into the same trajectory.
         noise_seed = _derived_seed(own.seed, {"after": traits.earlier_state}) if traits.earlier_state else own.seed
-        earlier_dt = earlier_steps[index] if len(earlier_steps) == len(combinations) else None
-        points.append(Choices(own, traits).point(index, point_path(index, bool(values)), noise_seed, earlier_dt))
+        step = steps[index] if len(steps) == len(combinations) else None
+        points.append(Choices(own, traits).point(index, point_path(index, bool(values)), noise_seed, step))
     if not settings.scan:
         return Plan(points[0].settings, tuple(points))
-    if settings.integrator.scheme is None and len(schemes := {point.scheme for point in points} - {"heun"}) == 1:
+    schemes = {point.scheme for point in points} - {"heun"}
+    if settings.integrator.scheme is None and settings.integrator.tolerance is None and len(schemes) == 1:
         settings = with_values(settings, {"integrator.scheme": schemes.pop()})
     return Plan(settings, tuple(points))
 

@@ -10,8 +10,10 @@ from mpisync.driver.plan import Plan, changed_keys
 from mpisync.errors import InputError, RunError, warn
 from mpisync.machine.parallel import Team
 from mpisync.model.settings import Settings, dotted, with_values
+from mpisync.model.timestep import Step
 from mpisync.storage import checkpoint
 from mpisync.storage.checkpoint import Batch
+from mpisync.storage.layout import ACCURACY, point_path
 from mpisync.storage.result import Result, reading
 from mpisync.storage.slabs import span
 
@@ -24,6 +26,21 @@ def with_earlier_choices(settings: Settings, earlier: Result) -> Settings:
     before, now = dotted(earlier.settings), dotted(settings)
     chosen = ("seed", "integrator.scheme", "integrator.frame")
     return with_values(settings, {key: before.get(key) for key in chosen if key not in now})
+
+
+def earlier_steps(settings: Settings, earlier: Result) -> tuple[Step, ...]:
+    steps = []
+    with reading(earlier.path) as file:
+        for index, point in enumerate(earlier.points):
+            group, integrator = file[point_path(index, bool(earlier.settings.scan))], point.settings.integrator
+            accuracy = (group.attrs.get(name) for name in ACCURACY) if settings.integrator.tolerance else ()
+            steps.append(Step(integrator.scheme or "", integrator.dt or 0.0, *accuracy))
+        before = file[point_path(0, bool(earlier.settings.scan))].attrs.get("tolerance")
+    if (now := settings.integrator.tolerance) not in (None, before):
+        raise InputError(
+            f"cannot resume {earlier.path}: integrator.tolerance was {before or 'absent'} and is now {now}. {REMEDY}"
+        )
+    return tuple(steps)
 
 
 def check_same_run(plan: Plan, digests: Mapping[str, str], earlier: Result) -> None:

@@ -30,6 +30,15 @@ WORTH_ADVICE = 4  # so many times fewer steps
 REACH = {"gaussian": 3.3, "lorentzian": 20.0, "uniform": math.sqrt(3), "bimodal": 1.0}
 
 
+class Step(NamedTuple):
+    """A scheme and dt that have been settled, by an earlier run or to meet a tolerance."""
+
+    scheme: str
+    dt: float
+    tolerance: float | None = None
+    bias: float = math.nan  # a bound on it, if one was measured
+
+
 class Pace(NamedTuple):
     """How fast a system can change, in rates. Zero where it has no such motion."""
 
@@ -124,9 +133,15 @@ def default_dt(paces: Sequence[Pace], scheme: str) -> float:
     return _round_down((ACCURATE if paces[0].has_friction else FRICTIONLESS)[scheme] / (rate or 1.0))
 
 
+def longest_dt(paces: Sequence[Pace], scheme: str) -> float:
+    """That still resolves the model. Without friction no bath bounds the errors, so the default is the limit."""
+    rate, _ = _fastest(paces, scheme)
+    return COARSE[scheme] / (rate or 1.0) if paces[0].has_friction else default_dt(paces, scheme)
+
+
 def check_dt(settings: Settings, paces: Sequence[Pace], scheme: str, dt: float) -> None:
     rate, cause = _fastest(paces, scheme)
-    if dt * rate > COARSE[scheme]:
+    if dt * rate > COARSE[scheme] * (1 + 1e-9):
         warn(
             f"integrator.dt = {dt:g} cannot resolve {cause}, so the results may be wrong; "
             f"the default would be {default_dt(paces, scheme):g}"

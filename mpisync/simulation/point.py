@@ -7,6 +7,7 @@ from mpisync.kernels.workshop import Recipe
 from mpisync.model.program import Program
 from mpisync.model.schedule import Schedule
 from mpisync.model.settings import Settings
+from mpisync.model.timestep import Step
 from mpisync.simulation.coefficients import METHODS
 from mpisync.simulation.frame import Frame
 
@@ -29,6 +30,7 @@ class PointPlan:
     frame: Frame | None = None
     events: tuple["ResolvedEvent", ...] = ()
     probes: tuple[int, ...] = ()
+    accuracy: Step | None = None  # if a tolerance chose the step
     edges: int = 0  # the entries of a network's matrix
 
     @property

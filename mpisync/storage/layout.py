@@ -26,6 +26,7 @@ from mpisync.storage import rates
 from mpisync.storage.files import drafting, explained_write_errors, open_hdf5, publish
 
 FORMAT_VERSION = 2
+ACCURACY = ("tolerance", "estimated_bias")  # attributes of a point whose step a pilot chose
 PIECE = 2**18  # numbers handled at a time
 
 

@@ -1,0 +1,156 @@
+"""integrator.tolerance: short runs at two long steps show the bias in ⟨r⟩, and its order says how far to shorten them.
+
+The effort is counted in steps and the leader does it all, so the choice depends on neither timing nor ranks.
+"""
+
+import math
+import warnings
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from mpisync.driver.choices import Choices
+from mpisync.driver.traits import FileTraits
+from mpisync.errors import MpisyncWarning, RunInterrupted, warn
+from mpisync.machine.parallel import Team
+from mpisync.machine.signals import caught_signal
+from mpisync.model import timestep
+from mpisync.model.rotors import Array, population_edges
+from mpisync.model.settings import Settings, with_values
+from mpisync.model.timestep import Step
+from mpisync.simulation.filling import fill_initial_state
+from mpisync.simulation.point import PointPlan
+from mpisync.simulation.system import NotFinite, System
+from mpisync.simulation.tables import HeldTable, Tables
+
+ROTORS, REPLICAS, FEWEST_REPLICAS = 2048, 8, 4
+SHARE, LEAST_WORK, MOST_WORK = 0.08, 3e7, 2e9  # of the run's work at the longest step, and limits in rotor-steps
+FEWEST_STEPS = 100  # in a stage
+STEP_COST = {"gjf4": 1.0, "exponential": 0.75}
+WORTH_A_TRIAL = 1.5  # times the cost of the cheapest scheme, both at their longest step
+CONFIDENCE = 0.975
+DEFAULT_BIAS = 1e-3  # what the default step keeps to
+
+
+def choose_step(point: PointPlan, asked: Settings, traits: FileTraits, tables: Tables) -> Step:
+    """`point` has the default step, and `asked` is the run file as it was given."""
+    point = replace(point, settings=with_values(point.settings, {"output.every": asked.output.every}))
+    tolerance = point.settings.integrator.tolerance
+    assert tolerance is not None
+    pilot = _Pilot(point, traits, tables)
+    schemes = [point.scheme]
+    if asked.integrator.scheme is None and point.scheme == "gjf4":
+        costs = {scheme: cost / timestep.longest_dt(pilot.paces, scheme) for scheme, cost in STEP_COST.items()}
+        schemes = [scheme for scheme, cost in costs.items() if cost <= WORTH_A_TRIAL * min(costs.values())]
+    steps = [pilot.step(scheme, tolerance, 1 / len(schemes)) for scheme in schemes]
+    best = min(steps, key=lambda step: (math.isnan(step.bias), STEP_COST.get(step.scheme, 1) / step.dt))
+    if math.isnan(best.bias):
+        warn(
+            "integrator.tolerance could not be confirmed: r is too unsteady, or the run too short for a pilot. "
+            f"dt = {best.dt:g} should meet it; compare with a run at half of that"
+        )
+    return best
+
+
+class _Pilot:
+    def __init__(self, point: PointPlan, traits: FileTraits, tables: Tables) -> None:
+        self._point, settings = point, point.settings
+        self.paces = Choices(settings, traits).paces
+        self._traits, self._tables = replace(traits, events=(), probes=()), tables
+        dropped = ("events", "rare", "run.stop_above", "output.snapshot_every", "output.mean_frequency_from")
+        changes: dict[str, Any] = dict.fromkeys((*dropped, "output.probes", "output.harmonics", "integrator.tolerance"))
+        if settings.sweep:
+            changes |= {"sweep.points": min(settings.sweep.points, 3), "sweep.settle": 0.0}
+        only_frequencies = set(tables) <= ({"omega"} if not settings.populations else set())
+        if point.n > ROTORS and only_frequencies and not point.is_local:
+            changes |= self._smaller()
+        n = changes.get("model.n", point.n)
+        changes["run.replicas"] = max(REPLICAS * ROTORS // max(n, 64), FEWEST_REPLICAS)
+        # Every replica starts as the run's first does.
+        self._tables = {name: _first_row(table, point.n) for name, table in self._tables.items()}
+        self._settings = with_values(settings, changes)
+
+    def step(self, scheme: str, tolerance: float, share: float) -> Step:
+        order = 1 if scheme == "paper" or (self.paces[0].has_massless and timestep.SUBSTEPS[scheme] != 2) else 2
+        usual = timestep.default_dt(self.paces, scheme) * min(tolerance / DEFAULT_BIAS, 1) ** (1 / order)
+        longest, settings = timestep.longest_dt(self.paces, scheme), self._point.settings
+        for dt in (longest, longest / 2):
+            bias = self._bias_bound(scheme, dt, order, share)
+            allowed = dt * min(tolerance / (bias or 1e-300), 1) ** (1 / order)
+            if allowed >= usual / 2:
+                chosen = _round_step(allowed, settings)
+                return Step(scheme, chosen, tolerance, bias * (chosen / dt) ** order)
+            if not math.isnan(bias):
+                break
+        return Step(scheme, _round_step(usual / 2, settings), tolerance, math.nan)
+
+    def _smaller(self) -> dict[str, Any]:
+        """The bias of a mean field hardly depends on n."""
+        settings, n = self._point.settings, self._point.n
+        sizes = [max((stop - start) * ROTORS // n, 1) for start, stop in pairwise(population_edges(settings))]
+        changes = {f"populations.{name}.n": size for name, size in zip(settings.populations or (), sizes, strict=False)}
+        if self._tables:
+            given = self._tables["omega"].read(range(1), range(n))[0]
+            self._tables = {"omega": HeldTable(np.quantile(given, (np.arange(ROTORS) + 0.5) / ROTORS))}
+        elif settings.frequencies.sampling == "random":
+            return changes | {"model.n": sum(sizes), "frequencies.sampling": "quantile"}
+        return changes | {"model.n": sum(sizes)}
+
+    def _bias_bound(self, scheme: str, dt: float, order: int, share: float) -> float:
+        """At `dt`, in the worst stage, with the statistical error added. NaN if there is none to be had."""
+        settings, point = self._settings, self._point
+        whole = point.work * point.replicas * point.schedule.dt / dt
+        stages = settings.sweep.points * (1 + settings.sweep.back) if settings.sweep else 1
+        rotors = max(settings.model.n or 0, 64) * settings.run.replicas
+        steps = int(share * min(max(SHARE * whole, LEAST_WORK), MOST_WORK) / (3 * rotors * stages))
+        if steps < FEWEST_STEPS:
+            return math.nan
+        try:
+            differences = self._mean_r(scheme, dt, steps) - self._mean_r(scheme, dt / 2, 2 * steps)
+        except NotFinite:
+            return math.nan
+        count = differences.shape[1]
+        margin = stdtrit(count - 1, CONFIDENCE) * differences.std(axis=1, ddof=1) / math.sqrt(count)
+        return float(f"{(np.abs(differences.mean(axis=1)) + margin).max() / (1 - 0.5**order):.3g}")
+
+    def _mean_r(self, scheme: str, dt: float, steps: int) -> Array:
+        """Stages × replicas, over the last three quarters of each stage."""
+        length = "sweep.measure" if self._settings.sweep else "run.time"
+        changes = {"integrator.scheme": scheme, "integrator.dt": dt, length: steps * dt, "output.every": steps * dt}
+        settings = with_values(self._settings, changes)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MpisyncWarning)
+            point = Choices(settings, self._traits).point(self._point.index, "/", (settings.seed or 0) ^ 1, None)
+        system, means = System(point, range(point.replicas), Team(), tables=self._tables), []
+        fill_initial_state(system, self._tables)
+        system.begin(0)
+        for leg in point.schedule.legs:
+            if leg.start:
+                system.next_leg()
+            for quarter in range(1, 5):
+                if signal := caught_signal():
+                    raise RunInterrupted(f"stopped on {signal}, before the first step; continue with --resume")
+                system.advance(leg.start + steps * quarter // 4)
+                if quarter == 1:
+                    system.r_sums[:] = 0
+            means.append(system.r_sums / (steps - steps // 4))
+        return np.array(means)
+
+
+def _first_row(table: Any, n: int) -> HeldTable:
+    return HeldTable(np.atleast_2d(table.values)[0] if isinstance(table, HeldTable) else table.read(range(1), range(n)))
+
+
+def _round_step(most: float, settings: Settings) -> float:
+    """A round number that, if one near enough does, divides all the run's times."""
+    output, sweep = settings.output, settings.sweep
+    times = [settings.run.time, output.every, output.snapshot_every, output.mean_frequency_from]
+    times += [*((sweep.settle, sweep.measure) if sweep else ()), *(event.time for event in settings.events or ())]
+    exponent = math.floor(math.log10(most))
+    ladder = [float(f"{digits}e{exponent - lower}") for lower in (0, 1) for digits in (8, 6.25, 5, 4, 2.5, 2, 1.25, 1)]
+    near = [dt for dt in ladder if most / 3 <= dt <= most * (1 + 1e-9)]
+    divides = (dt for dt in near if all(math.isclose(round(time / dt) * dt, time) for time in times if time))
+    return next(divides, near[0])
