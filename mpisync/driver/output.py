@@ -20,6 +20,7 @@ from mpisync.storage.checkpoint import Batch
 from mpisync.storage.files import creating, drafting, explained_write_errors, open_hdf5, publish, sync
 from mpisync.storage.lock import Lock
 from mpisync.storage.nodes import NodeNames
+from mpisync.storage.scans import Form, create_points
 from mpisync.storage.sharing import new_draft
 from mpisync.storage.slabs import Slab, write_collectively, write_through_leader
 
@@ -54,12 +55,11 @@ class Output:
                 layout.write_header(file, plan.settings, "simulation", provenance)
                 if plan.settings.scan:
                     layout.create_scan(file, plan.scan_columns(), len(plan.points))
-                for point in plan.points:
-                    if point.index and (signal := caught_signal()):  # laying out a large scan takes minutes
+                forms = [Form(point.prefix, point.settings, point.schedule, _together(point)) for point in plan.points]
+                for _ in create_points(file, forms):
+                    if signal := caught_signal():  # laying out a large scan takes minutes
                         raise RunInterrupted(f"stopped on {signal}, before the first step; continue with --resume")
-                    layout.create_point(
-                        file.require_group(point.prefix), point.settings, point.schedule, _together(point)
-                    )
+                for point in plan.points:
                     if point.accuracy:
                         file[point.prefix].attrs.update(zip(layout.ACCURACY, point.accuracy[2:], strict=True))
                 if self._nodes:

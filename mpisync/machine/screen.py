@@ -1,10 +1,14 @@
 """The log: whether someone is watching it, and writing to it in ways that cannot hurt a run."""
 
 import codecs
+import fcntl
 import io
 import os
 import select
+import stat
 import sys
+import termios
+import time
 import unicodedata
 from contextlib import suppress
 from typing import Any, TextIO
@@ -46,6 +50,17 @@ def say(line: str) -> None:
 def log() -> TextIO:
     """Standard error. Text that Python's own stream failed to write would turn the exit status into 120."""
     return forgiving(sys.stderr) if sys.stderr and sys.stderr is sys.__stderr__ else sys.stderr
+
+
+def await_reader(seconds: float) -> None:
+    """Give a launcher time to pass on what was said. It drops the rest when it ends a job."""
+    deadline = time.monotonic() + seconds
+    with suppress(OSError):
+        while stat.S_ISFIFO(os.fstat(2).st_mode) and any(fcntl.ioctl(2, termios.FIONREAD, bytes(4))):
+            if time.monotonic() > deadline:
+                break
+            time.sleep(0.01)
+    time.sleep(0.1)
 
 
 def takes_more() -> bool:

@@ -18,7 +18,7 @@ from mpisync.errors import MpisyncError
 from mpisync.machine import mpi
 from mpisync.machine.launcher import HOW_TO_RUN_ALONE, a_rank_has_left, hydra_connection, is_wrapped, launched_rank
 from mpisync.machine.pulse import PMI_ABORT, Pulse
-from mpisync.machine.screen import say
+from mpisync.machine.screen import await_reader, say
 from mpisync.machine.signals import overhearing_signals, start_deaf_thread
 
 DEFAULT_TIMEOUT = 600.0
@@ -27,7 +27,7 @@ NOTICE_SECONDS = 15.0
 LAUNCH_SECONDS = 2.0  # by when a launcher has started all of a node's tasks
 SECOND_VOICE = 3.0  # both neighbours notice a silent rank; one waits for the other to end the job
 BACKSTOP = 6.0  # beyond the timeout, for an interpreter that is stuck
-LAST_WORDS = 3.0  # for MPI_Abort, which may wait for a launcher that is out of reach
+LAST_WORDS = 4.0  # for MPI_Abort, which may wait for a launcher that is out of reach
 TICKS = (1.0, 0.5, 0.2, 0.1, 0.05)
 REMEDY = "A node or the network has failed, or a process was suspended. Run again with --resume"
 ALONE_REMEDY = f"If this process is to run alone, {HOW_TO_RUN_ALONE}"
@@ -138,7 +138,7 @@ def end_job(message: str, through_mpi: bool, status: int = 1) -> NoReturn:
     # faulthandler's timer needs neither the interpreter nor MPI, and exits with status 1.
     faulthandler.dump_traceback_later(LAST_WORDS, exit=True, file=os.open(os.devnull, os.O_WRONLY))
     say(message)
-    time.sleep(0.1)  # for the launcher to pass the message on
+    await_reader(LAST_WORDS / 2)
     if through_mpi and mpi.is_running():
         mpi.abort()
     elif (connection := hydra_connection()) is not None:  # or it would go on waiting for the other hosts

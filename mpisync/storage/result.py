@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from mpisync.errors import InputError, MpisyncError
 from mpisync.model.contents import series_candidates
 from mpisync.model.settings import Settings, from_stored
+from mpisync.storage.attributes import get_text
 from mpisync.storage.files import open_hdf5
 from mpisync.storage.layout import FORMAT_VERSION, point_path
 
@@ -44,7 +46,7 @@ class Point:
     """
 
     _place: Place
-    settings: Settings = field(repr=False)
+    _run_file: str
     parameters: dict[str, float]
     _prefix: str = field(repr=False)
     _identity: Identity = field(repr=False)
@@ -55,6 +57,11 @@ class Point:
     @property
     def path(self) -> Path:
         return self._place.path
+
+    @cached_property
+    def settings(self) -> Settings:
+        with _explained_damage(self.path):
+            return from_stored(self._run_file)
 
     @property
     def time(self) -> NDArray[np.float64]:
@@ -144,12 +151,14 @@ def open_result(path: str | os.PathLike[str]) -> Result:
         place = Place(path, path.absolute())
         settings, which = stored_settings(file), identity(file)
         if settings.scan is None:
-            points: tuple[Point, ...] = (Point(place, settings, {}, "/", which),)
+            points: tuple[Point, ...] = (Point(place, file.attrs["run_file"], {}, "/", which),)
         else:
             axes = {axis: file["scan"][axis][()].tolist() for axis in settings.scan.axes()}
             prefixes = [point_path(index, scanned=True) for index in range(len(file["scan/point"]))]
             points = tuple(
-                Point(place, stored_settings(file[prefix]), {axis: axes[axis][index] for axis in axes}, prefix, which)
+                Point(
+                    place, get_text(file, prefix, "run_file"), {axis: axes[axis][index] for axis in axes}, prefix, which
+                )
                 for index, prefix in enumerate(prefixes)
             )
         return Result(bool(file.attrs["complete"]), settings, dict(file.attrs), points)
@@ -160,10 +169,15 @@ def reading(path: Path) -> Iterator[h5py.File]:
     """Open a result after checking what it is, and turn damage into a message."""
     if not os.path.isfile(path):
         raise InputError(f"{path} is not a file" if os.path.exists(path) else f"{path} does not exist")
+    with _explained_damage(path), open_hdf5(path) as file:
+        check_version(file, path)
+        yield file
+
+
+@contextmanager
+def _explained_damage(path: Path) -> Iterator[None]:
     try:
-        with open_hdf5(path) as file:
-            check_version(file, path)
-            yield file
+        yield
     except MpisyncError:
         raise
     except (OSError, KeyError, RuntimeError, tomllib.TOMLDecodeError, msgspec.ValidationError) as error:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -83,10 +84,20 @@ def write_collectively(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
         file.close()
 
 
+@cache
+def _memory_type(dtype: np.dtype[Any]) -> Any:
+    return h5py.h5t.py_create(dtype)
+
+
 def _write(dataset: Any, slab: Slab | None, transfer: Any = None) -> None:
     """h5py's own indexing skips an empty write, for which the other ranks of a collective one would wait."""
+    in_file = dataset.get_space()
+    # A scan of small systems writes thousands of datasets whole, which can be done with fewer calls.
+    if slab and transfer is None and slab.values.dtype.kind in "fi" and slab.values.shape == in_file.shape:
+        dataset.write(in_file, in_file, np.ascontiguousarray(slab.values), _memory_type(slab.values.dtype))
+        return
     values = np.ascontiguousarray(slab.values if slab else np.zeros(1), dataset.dtype)
-    in_memory, in_file = h5py.h5s.create_simple(values.shape), dataset.get_space()
+    in_memory = h5py.h5s.create_simple(values.shape)
     if slab:
         in_file.select_hyperslab(tuple(part.start for part in slab.place), values.shape)
     else:
