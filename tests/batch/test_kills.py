@@ -3,8 +3,20 @@
 import random
 import time
 
+import psutil
 import pytest
-from support import PROGRAM, assert_same_bits, checkpoints, cli, kill_all, run_file, settings, started, wait_until
+from support import (
+    PROGRAM,
+    assert_same_bits,
+    checkpoints,
+    cli,
+    kill_all,
+    rank_processes,
+    run_file,
+    settings,
+    started,
+    wait_until,
+)
 
 import mpisync
 
@@ -31,18 +43,33 @@ RUNS = {
         output=OUTPUT | {"mean_frequency_from": 5},
     ),
 }
-KILLS = 11
+KILLS = 7
 
 
 def entries(folder):
     return {path.name for path in folder.glob("out.h5.work/*")}
 
 
+def is_writing(folder):
+    return any(entry.startswith("checkpoint") and entry.endswith(".draft") for entry in entries(folder))
+
+
+def freeze_inside_a_write(job, folder):
+    leader = rank_processes(job)[0]
+    while True:
+        wait_until(lambda: is_writing(folder), pause=1e-4)
+        leader.suspend()
+        wait_until(lambda: leader.status() == psutil.STATUS_STOPPED)
+        if is_writing(folder):
+            return
+        leader.resume()
+
+
 @pytest.mark.parametrize("name", ["plain", "sweep", "ensemble", pytest.param("populations", marks=pytest.mark.long)])
 def test_killed_runs_resume_to_the_same_bits(tmp_path, name):
     moments, output = random.Random(name), tmp_path / "out.h5"
     command = ["run", run_file(tmp_path, RUNS[name]), "-o", output, "--resume"]
-    ranks, inside_a_write = 1, 0
+    ranks = 1
     for kill in range(KILLS):
         ranks = moments.choice([count for count in (1, 2, 3) if count != ranks])
         with started([*PROGRAM, *command], ranks) as job:
@@ -53,10 +80,12 @@ def test_killed_runs_resume_to_the_same_bits(tmp_path, name):
                 wait_until(lambda: checkpoints(output)[-1:] not in ([], saved[-1:]) or job.poll() is not None)  # noqa: B023
             time.sleep(moments.uniform(0, 0.05))
             assert job.poll() is None, job.communicate()
+            if kill % 4 == 2:
+                freeze_inside_a_write(job, tmp_path)
             kill_all(job)
-        inside_a_write += any(entry.endswith(".draft") for entry in entries(tmp_path))
+        assert kill % 4 != 2 or is_writing(tmp_path)
         assert not output.exists() or not mpisync.open_result(output).complete
-    assert inside_a_write and checkpoints(output)
+    assert checkpoints(output)
     finished = cli(*command, "--set", "output.checkpoint_seconds=600", ranks=2)
     assert "damaged" not in finished.stderr
     unbroken = mpisync.run(RUNS[name], tmp_path / "unbroken.h5", overrides={"output.checkpoint_seconds": 600})

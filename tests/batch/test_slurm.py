@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import socket
 import tempfile
@@ -11,7 +12,18 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import ACTIVATED, ROOT, assert_same_bits, checkpoints, launch, run_file, settings, started, wait_until
+from support import (
+    ACTIVATED,
+    ROOT,
+    assert_same_bits,
+    checkpoints,
+    is_alive,
+    launch,
+    run_file,
+    settings,
+    started,
+    wait_until,
+)
 
 import mpisync
 from mpisync.driver.api import Request
@@ -40,11 +52,12 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 MpiDefault=pmi2
+KillOnBadExit=1
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2
 PartitionName=all Nodes=ALL Default=YES State=UP
 """
 # A minute is Slurm's shortest limit; the margin leaves each allocation six seconds.
-SHORT = ["--ntasks=2", "--time=1", "--export=ALL,MPISYNC_MARGIN=54"]
+SHORT = ["--ntasks=2", "--time=1", "--export=ALL,MPISYNC_MARGIN=54,SQUEUE_PARTITION=other,SQUEUE_STATES=PD"]
 
 
 def free_port():
@@ -147,3 +160,32 @@ def test_a_killed_rank_ends_the_job_and_the_log_gives_the_remedy(slurm, tmp_path
     psutil.Process(json.loads((tmp_path / "out.h5.work/lock-1").read_text())["pid"]).kill()
     record, log = outcome(slurm, tmp_path, job)
     assert record["JobState"] == "FAILED" and "Submit the same job again" in log, log
+
+
+def test_a_stalled_job_ends_as_a_killed_one_does(slurm, tmp_path, endless):
+    job = submit(slurm, tmp_path, "--ntasks=2", ROOT / "jobs/slurm.sh", endless[1], "out.h5", "--stall-timeout=3")
+    wait_until(lambda: checkpoints(tmp_path / "out.h5"))
+    leader = psutil.Process(json.loads((tmp_path / "out.h5.work/lock-1").read_text())["pid"])
+    leader.suspend()
+    record, log = outcome(slurm, tmp_path, job)
+    assert record["JobState"] == "FAILED" and "heard from rank 0" in log and "Submit the same job again" in log, log
+    assert not is_alive(leader)
+
+
+def test_a_job_that_inherits_no_variables(slurm, tmp_path):
+    kept = ("MPISYNC_CACHE_DIR", "PYTHONPATH", "UCX_TLS", "FI_PROVIDER", "FI_TCP_IFACE")
+    variables = ACTIVATED | {name: os.environ[name] for name in kept if name in os.environ}
+    site = shlex.join(["export", *map("=".join, variables.items())])
+    script = (ROOT / "jobs/slurm.sh").read_text().replace("set -u", f"{site}\nset -u")
+    (tmp_path / "job.sh").write_text(script)
+    arguments = ["--ntasks=2", "--export=NONE", "job.sh", run_file(tmp_path, settings()), "out.h5"]
+    record, log = outcome(slurm, tmp_path, submit(slurm, tmp_path, *arguments))
+    assert record["JobState"] == "COMPLETED", log
+
+
+def test_commands_in_an_interactive_step_run_alone(slurm, tmp_path):
+    run_file(tmp_path, settings())
+    typed = "mpisync run run.toml -o a.h5 && mpisync run run.toml -o b.h5; exit"
+    session = f"echo {shlex.quote(typed)} | script -qec 'srun --ntasks=2 --pty bash --norc' /dev/null"
+    slurm("bash", "-c", session, cwd=tmp_path)
+    assert [mpisync.open_result(tmp_path / name).attributes["ranks"] for name in ("a.h5", "b.h5")] == [1, 1]

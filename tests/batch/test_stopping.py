@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import subprocess
 
 import pytest
 from support import (
@@ -13,6 +14,7 @@ from support import (
     checkpoints,
     cli,
     finish,
+    is_alive,
     launch,
     rank_processes,
     run_file,
@@ -57,13 +59,32 @@ def test_a_run_in_progress_can_be_analysed_and_plotted_and_is_called_partial(tmp
             assert "partial" in done.stdout + done.stderr
 
 
-def test_the_mpirun_script_turns_ctrl_c_into_a_checkpoint(tmp_path, endless):
+@pytest.mark.parametrize("reader", ["stays", "leaves"])
+def test_the_mpirun_script_turns_ctrl_c_into_a_checkpoint(tmp_path, endless, reader):
     output = tmp_path / "an $odd; name.h5"
-    with started([ROOT / "jobs/mpirun.sh", 2, endless[1], output], env=ACTIVATED, process_group=0) as job:
+    command = [ROOT / "jobs/mpirun.sh", 2, endless[1], output, "--set", "output.checkpoint_seconds=600"]
+    with started(command, env=ACTIVATED, process_group=0, stderr=subprocess.STDOUT) as job:
         wait_until(output.exists)
+        ranks = rank_processes(job)
+        if reader == "leaves":  # as tee does on Ctrl-C
+            job.stdout.close()
         os.killpg(job.pid, signal.SIGINT)
-        done = finish(job, 30)
-    assert done.returncode == 75 and checkpoints(output), done.stderr
+        assert job.wait(30) == 75 and checkpoints(output)
+        assert reader == "leaves" or "continue with --resume" in job.stdout.read()
+    assert not any(map(is_alive, ranks.values()))
+
+
+def test_the_pbs_script_says_what_the_next_job_keeps(tmp_path):
+    """No PBS can be had here, so qsub only prints its arguments."""
+    (tmp_path / "nodes").write_text("localhost\n")
+    (tmp_path / "qsub").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "qsub").chmod(0o755)
+    (tmp_path / "pbs.sh").write_text((ROOT / "jobs/pbs.sh").read_text().replace("stop_after=11:55:00", "stop_after=0"))
+    run_file(tmp_path, settings())
+    variables = {"RUN": "run.toml", "OUTPUT": "out.h5", "SCRIPT": "pbs.sh", "PBS_NODEFILE": "nodes"}
+    variables |= {"PBS_O_WORKDIR": str(tmp_path), "PATH": f"{tmp_path}:{ACTIVATED['PATH']}"}
+    done = launch(["bash", tmp_path / "pbs.sh"], env=variables)
+    assert "-v RUN,OUTPUT,SCRIPT pbs.sh" in done.stdout and "no options from the first qsub" in done.stderr
 
 
 def test_the_pbs_script_runs_as_a_plain_script(tmp_path):
