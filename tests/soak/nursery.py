@@ -63,7 +63,7 @@ def _be_rank(descriptors, arguments, fault):
 
     for number, descriptor in enumerate(descriptors[:3]):
         os.dup2(descriptor, number)
-    sys.stdout, sys.stderr = (os.fdopen(number, "w") for number in (1, 2))
+    sys.stdout, sys.stderr = (os.fdopen(number, "w", closefd=False) for number in (1, 2))
     sys.argv = ["mpisync", *arguments]
     try:
         if fault and fault.delay is None:
