@@ -5,7 +5,9 @@ EXTRAS ?= mpich,test,lint
 RANKS ?= 2
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test lint validate test-slurm paper transition bench
+.PHONY: demo test lint validate soak test-hosts test-slurm paper transition bench
+
+QUICK = not long and not slurm and not hosts and not soak
 
 demo: $(VENV)/installed
 	mkdir -p out
@@ -14,8 +16,8 @@ demo: $(VENV)/installed
 
 # Tests that start ranks need the cores to themselves.
 test: $(VENV)/installed
-	pytest -q -n 2 --dist loadfile -m "not ranks and not long and not slurm"
-	pytest -q -m "ranks and not long and not slurm"
+	pytest -q -n 2 --dist loadfile -m "not ranks and $(QUICK)"
+	pytest -q -m "ranks and $(QUICK)"
 
 lint: $(VENV)/installed
 	ruff check .
@@ -24,6 +26,13 @@ lint: $(VENV)/installed
 
 validate: $(VENV)/installed
 	pytest -q -m long
+
+# `make soak SEED=2` draws other faults.
+soak: $(VENV)/installed
+	pytest -q -s -m soak
+
+test-hosts: $(VENV)/installed
+	pytest -q -rs -m hosts
 
 test-slurm: $(VENV)/installed
 	pytest -q -m slurm
