@@ -11,10 +11,10 @@ from mpisync.kernels.job import (
     TORQUE_NOT_FINITE,
 )
 from mpisync.kernels.memory import pointer_to
+from mpisync.kernels.reduction import allreduce
 from mpisync.kernels.simd import Pointer, Record, compiled, inlined
 from mpisync.kernels.sums import (
     add_to_field,
-    allreduce,
     field_limbs,
     field_mean,
     modulus,

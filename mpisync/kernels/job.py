@@ -21,6 +21,8 @@ FIELD_LIMBS = 4  # two each for the sums of cos kθ and sin kθ
 MOMENT_LIMBS = 5
 BAD_TORQUE = 2**32  # what a tile adds to that word if the torque was to blame, and not the state
 
+MAILBOX_WORDS = 256  # see `kernels.reduction`
+
 # A record: r_x, r_y; the moments; θ and v of each probe; the other fields.
 PLAIN_MOMENTS = 3  # ⟨v⟩, ⟨v²⟩, ⟨ω v⟩
 LOCAL_MOMENTS = 2  # with a geometry: the local order, and the share of rotors that have one
@@ -39,7 +41,8 @@ def _words(*names: str) -> list[tuple[str, str]]:
 
 # Addresses of MPI's functions and values of its handles: nothing about the library is compiled in.
 MPI_ACCESS = np.dtype(
-    _words("allreduce", "iallreduce", "isend", "irecv", "test", "wtime", "yield_core", "comm", "int64", "byte", "sum")
+    _words("allreduce", "iallreduce", "isend", "irecv", "iprobe", "test", "wtime", "yield_core")
+    + _words("comm", "int64", "byte", "sum", "rank", "ranks", "mailboxes")
 )
 
 # The parts of a simulation are compiled apart, and meet through the addresses of their entry points.

@@ -100,6 +100,22 @@ def store(_: Any, pointer: Any, index: Any, x: Any) -> Any:
 
 
 @intrinsic
+def publish(_: Any, pointer: Any, value: Any) -> Any:
+    """Store a word so that another process which sees it also sees all that was stored before."""
+
+    def emit(context: Any, builder: Any, place: Any, word: Any) -> Any:
+        builder.store_atomic(word, place, "release", 8)
+        return context.get_dummy_value()
+
+    return operation(types.none, (pointer, types.int64), emit)
+
+
+@intrinsic
+def load_published(_: Any, pointer: Any) -> Any:
+    return operation(types.int64, (pointer,), lambda _context, builder, place: builder.load_atomic(place, "acquire", 8))
+
+
+@intrinsic
 def prefetch(_: Any, pointer: Any, index: Any) -> Any:
     """Ask for one vector's worth of memory. Harmless past the end of an array."""
 

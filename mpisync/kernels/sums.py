@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from mpisync.kernels.job import MOMENT_LIMBS, MPI_FAILED, OK
-from mpisync.kernels.memory import call_c, load_wide, pointer_to
+from mpisync.kernels.job import MOMENT_LIMBS
+from mpisync.kernels.memory import load_wide, pointer_to
 from mpisync.kernels.simd import (
     Pointer,
     Record,
@@ -27,7 +27,6 @@ LIMB = 2.0**LIMB_BITS
 LIMB_MASK = 2**LIMB_BITS - 1
 # A moment's first limb counts units of this, and its last counts 2⁻⁹³.
 MOMENT_UNIT = LIMB
-SPIN_SECONDS = 1e-5  # a rank that is running answers sooner
 
 
 @compiled
@@ -90,30 +89,3 @@ def moment_limbs(job: Record, sums: int, replica: int) -> Pointer:
 @inlined
 def modulus(field: Pointer) -> float:
     return math.sqrt(field[0] * field[0] + field[1] * field[1])
-
-
-@compiled
-def allreduce(job: Record, words: int) -> int:
-    """totals ← the sum over ranks of the first `words` of `sums`, which are cleared for the next substep."""
-    mpi, error = job.mpi, 0
-    sums, totals = pointer_to(job.sums, 0, np.int64), pointer_to(job.totals, 0, np.int64)
-    if mpi.allreduce == 0:
-        for word in range(words):
-            totals[word] = sums[word]
-    else:
-        began = call_c(mpi.wtime, (0,), np.float64)
-        arguments = (job.sums, job.totals, words, mpi.int64, mpi.sum, mpi.comm)
-        if not job.yielding:
-            error = call_c(mpi.allreduce, arguments, np.int32)
-        else:  # cores are shared: spinning in MPI would starve the rank that we wait for
-            done = pointer_to(job.request + 8, 0, np.int32)
-            done[0] = 0
-            error = call_c(mpi.iallreduce, arguments + (job.request,), np.int32)  # noqa: RUF005
-            while error == 0 and done[0] == 0:
-                error = call_c(mpi.test, (job.request, job.request + 8, job.request + 16), np.int32)
-                if done[0] == 0 and call_c(mpi.wtime, (0,), np.float64) > began + SPIN_SECONDS:
-                    call_c(mpi.yield_core, (0,), np.int32)
-        job.reduce_seconds += call_c(mpi.wtime, (0,), np.float64) - began
-    for word in range(words):
-        sums[word] = 0
-    return MPI_FAILED if error else OK

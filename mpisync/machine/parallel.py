@@ -8,15 +8,22 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mpisync.errors import MpisyncError
+from mpisync.kernels.job import MAILBOX_WORDS
+from mpisync.machine import mailboxes
 from mpisync.machine.mpi import is_running, library_name, load_mpi
 from mpisync.machine.watchdog import Watchdog, end_job
 
 T = TypeVar("T")
 
+MOST_MAILBOX_RANKS = 16
 ABORT_SECONDS = 3  # Open MPI takes two to end the other ranks
 
 
@@ -135,14 +142,30 @@ class Team:
             return {}
         mpi = load_mpi()
         library = ctypes.CDLL(mpi.__file__)
-        names = ("allreduce", "iallreduce", "isend", "irecv", "test", "wtime")
+        names = ("allreduce", "iallreduce", "isend", "irecv", "iprobe", "test", "wtime")
         functions = {name: library[f"MPI_{name.capitalize()}"] for name in names}
         functions["yield_core"] = ctypes.CDLL(None).sched_yield
         access = {name: ctypes.cast(function, ctypes.c_void_p).value or 0 for name, function in functions.items()}
         # MPICH's handles are C ints and Open MPI's are pointers; both travel in a 64-bit register.
         handle_type = ctypes.c_int32 if mpi._sizeof(mpi.Comm) == 4 else ctypes.c_int64
         handles = {"comm": self.comm, "int64": mpi.INT64_T, "byte": mpi.BYTE, "sum": mpi.SUM}
+        access |= {"rank": self.rank, "ranks": self.size}
+        access["mailboxes"] = 0 if self._mailboxes is None else self._mailboxes.ctypes.data
         return access | {name: handle_type(item.handle).value for name, item in handles.items()}
+
+    @cached_property
+    def _mailboxes(self) -> NDArray[np.int64] | None:
+        """If all ranks are on one node, and so few that each can read all the others'."""
+        if self.size > MOST_MAILBOX_RANKS or os.environ.get("MPISYNC_REDUCE") == "mpi":
+            host, made = "", None
+        else:
+            host = load_mpi().Get_processor_name()
+            made = mailboxes.create(host, 2 * self.size * MAILBOX_WORDS) if self.leads else None
+        joined = mailboxes.join(host, self.broadcast(made[1] if made else None))
+        all_joined = all(self.allgather(joined is not None))
+        if made:
+            os.close(made[0])
+        return joined if all_joined else None
 
     @contextmanager
     def scratch_folder(self, prefix: str) -> Iterator[Path]:

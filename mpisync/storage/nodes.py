@@ -25,7 +25,8 @@ class NodeNames(NamedTuple):
         first = file[prefixes[0]]
         for name, values in self.datasets.items():
             first[name] = values
-            if (scale := {"final/id": "oscillator", "probes/id": "probes/probe"}.get(name)) is not None:
+            # netCDF cannot follow a link to another point's dimension.
+            if len(prefixes) == 1 and (scale := {"final/id": "oscillator", "probes/id": "probes/probe"}.get(name)):
                 first[name].dims[0].attach_scale(first[scale])
         if self.facts:
             first.require_group("network").attrs.update(self.facts)

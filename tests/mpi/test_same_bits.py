@@ -7,6 +7,7 @@ from mpi4py import MPI
 from support import PARALLEL_HDF5, assert_same_bits
 
 import mpisync
+from mpisync.machine.parallel import Team
 from mpisync.storage import slabs
 
 pytestmark = pytest.mark.mpi(min_size=3)
@@ -52,6 +53,15 @@ def test_one_two_and_three_ranks_agree(folder, last_ranks, name):
                 result = mpisync.run(settings(**RUNS[name]), output, comm=comm, ranks_per_system=per_system)
                 assert result.attributes["ranks"] == ranks
                 assert_same_bits(folder / "1-None.h5", output)
+
+
+def test_mailboxes_and_mpi_reduce_to_the_same_bits(folder, monkeypatch):
+    assert Team(MPI.COMM_WORLD).compiled_access()["mailboxes"]
+    mpisync.run(settings(), folder / "mailboxes.h5", ranks_per_system=3)
+    monkeypatch.setenv("MPISYNC_REDUCE", "mpi")
+    assert not Team(MPI.COMM_WORLD).compiled_access()["mailboxes"]
+    mpisync.run(settings(), folder / "mpi.h5", ranks_per_system=3)
+    assert_same_bits(folder / "mailboxes.h5", folder / "mpi.h5")
 
 
 def test_files_are_read_in_slices(folder, last_ranks):

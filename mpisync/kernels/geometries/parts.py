@@ -12,8 +12,8 @@ from numba.extending import intrinsic
 from mpisync.kernels.geometries.records import COPY, PARCEL, RECEIVE, TRANSFER
 from mpisync.kernels.job import MPI_FAILED, OK
 from mpisync.kernels.memory import call_c, load, pointer_to, read_vector, store
+from mpisync.kernels.reduction import SPIN_SECONDS
 from mpisync.kernels.simd import INDEX, Pointer, Record, Vector, broadcast, compiled, inlined, operation, width
-from mpisync.kernels.sums import SPIN_SECONDS
 
 TAG = 7
 PARCEL_BYTES, REQUEST_OFFSET = PARCEL.itemsize, PARCEL.itemsize - 8

@@ -1,0 +1,35 @@
+"""Memory that the ranks of one node share, through which a few numbers travel faster than through MPI."""
+
+import mmap
+import os
+import secrets
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+TOKEN_WORDS = 16  # a whole pair of cache lines
+
+Invitation = tuple[str, str, int]  # the host, the path and the token
+
+
+def create(host: str, words: int) -> tuple[int, Invitation] | None:
+    """A file without a name, which no kill can leave behind. Keep its descriptor open until all have joined."""
+    with suppress(AttributeError, OSError):
+        descriptor, token = os.memfd_create("mpisync"), secrets.randbits(63)
+        os.write(descriptor, np.array([token, *[0] * (TOKEN_WORDS - 1 + words)], np.int64).tobytes())
+        return descriptor, (host, f"/proc/{os.getpid()}/fd/{descriptor}", token)
+    return None
+
+
+def join(host: str, invitation: Invitation | None) -> NDArray[np.int64] | None:
+    """In another container the same path may be another process's file, which the token reveals."""
+    if invitation is None or invitation[0] != host:
+        return None
+    _, path, token = invitation
+    with suppress(OSError, ValueError):
+        if os.readlink(path).startswith("/memfd:mpisync"):
+            with open(path, "r+b") as file:
+                words = np.frombuffer(mmap.mmap(file.fileno(), 0), np.int64)
+            return words[TOKEN_WORDS:] if words[0] == token else None
+    return None
