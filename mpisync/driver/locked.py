@@ -12,7 +12,6 @@ from mpisync.errors import InputError, warn
 from mpisync.inputs.files import quoted
 from mpisync.locking.balance import Balance, Group, Weights
 from mpisync.locking.lattices import lattice_weights
-from mpisync.locking.stability import MOST_DENSE_VARIABLES
 from mpisync.locking.verdict import NotLocked, lock
 from mpisync.machine.memory import in_units, node_memory
 from mpisync.model.lattice import lattice_of
@@ -34,7 +33,7 @@ _BYTES_PER_WEIGHT = 100
 
 def add_locked_states(plan: Plan, files: InputFiles) -> None:
     _check_size(plan, files)
-    traits, unchecked = files.traits, False
+    traits, doubts = files.traits, dict[str, None]()
 
     def name(rotor: int) -> str:
         return quoted(str(rotor if traits.labels is None else traits.labels[rotor]))
@@ -46,21 +45,18 @@ def add_locked_states(plan: Plan, files: InputFiles) -> None:
         states = np.empty((2, _rows(point, files), point.n))
         for replica, balance in enumerate(_balances(settings, files, states.shape[1])):
             try:
-                states[0, replica], states[1, replica], is_checked = lock(balance, name, coupling)
+                states[0, replica], states[1, replica], own_doubts = lock(balance, name, coupling)
             except NotLocked as reason:
                 scanned = plan.scan_columns().items()
                 place = [f"{axis} = {values[point.index]:g}" for axis, values in scanned]
                 place += [f"replica {replica}"] * (states.shape[1] > 1)
                 where = f" for {', '.join(place)}" if place else ""
                 raise InputError(f"{KEY}, but no such state was found{where}: {reason}") from None
-            unchecked |= not is_checked
+            doubts |= dict.fromkeys(own_doubts)
         for variable, values in zip(("theta", "velocity"), states, strict=True):
             files.columns[locked_table(point.index, variable)] = values
-    if unchecked:
-        warn(
-            f"{KEY}: the torques balance, but this model's stability can be checked only up to "
-            f"{MOST_DENSE_VARIABLES:,} phases and velocities. A small temperature will show whether the state lasts"
-        )
+    for doubt in doubts:
+        warn(f"{KEY}: {doubt}")
 
 
 def _rows(point: PointPlan, files: InputFiles) -> int:

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from mpisync.locking.balance import Balance, State
 from mpisync.locking.search import Search
-from mpisync.locking.stability import is_stable
+from mpisync.locking.stability import MOST_DENSE_VARIABLES, is_stable
 from mpisync.model.rotors import Array
 
 _SAME_SPEED = 1e-6  # of the typical torque; powers that add up to zero seldom do so in their last digits
@@ -25,7 +25,7 @@ class NotLocked(Exception):
 class Locked(NamedTuple):
     theta: Array
     speed: Array
-    is_checked: bool  # whether it is known to be stable
+    doubts: list[str]
 
 
 def lock(balance: Balance, name: Name, coupling: float | None = None) -> Locked:
@@ -39,6 +39,7 @@ def lock(balance: Balance, name: Name, coupling: float | None = None) -> Locked:
             _refuse_overload(aligned, name, coupling)
         state = search.settle(aligned.theta, follows_motion=False)
         stable = state is not None and is_stable(state)
+        repelling = _repelling_line(state, name) if state and stable is False else ""
         if stable is False and balance.n <= _MOST_FOLLOWED:
             disturbed = np.random.default_rng(0).normal(0, 0.1, balance.n)
             if other := search.settle(disturbed, follows_motion=True):
@@ -47,8 +48,16 @@ def lock(balance: Balance, name: Name, coupling: float | None = None) -> Locked:
             raise NotLocked("the torques did not come to balance" + _weakest_line(search, aligned, name, coupling))
         _refuse_drifting_islands(state, name)
         if stable is False:
-            raise NotLocked("the only state found in which the torques balance is unstable")
-    return Locked(state.theta, balance.speeds(state.torques) * balance.has_friction, stable is True)
+            raise NotLocked("the only state found in which the torques balance is unstable" + repelling)
+    doubts = []
+    if repelling:
+        doubts.append(f"the balance nearest to equal phases is unstable, so a distant one was taken{repelling}")
+    if stable is None:
+        doubts.append(
+            f"the torques balance, but this model's stability can be checked only up to {MOST_DENSE_VARIABLES:,} "
+            "phases and velocities. A small temperature will show whether the state lasts"
+        )
+    return Locked(state.theta, balance.speeds(state.torques) * balance.has_friction, doubts)
 
 
 def _refuse_overload(aligned: State, name: Name, coupling: float) -> None:
@@ -85,6 +94,19 @@ def _refuse_drifting_islands(state: State, name: Name) -> None:
             f"no line joins oscillators {name(slow)} and {name(fast)}, and their islands turn at different speeds, "
             f"{speeds[slow]:.6g} and {speeds[fast]:.6g}"
         )
+
+
+def _repelling_line(state: State, name: Name) -> str:
+    """Real grids have series capacitors and models of transformers whose reactance is negative."""
+    weights = state.balance.weights
+    if not isinstance(weights, csr_array) or not weights.min() < 0 < weights.max():
+        return ""
+    rows, columns = (weights < 0).nonzero()
+    worst = (state.own_slope / state.size)[rows].argmax()
+    return (
+        f". Negative weights can cause that, such as the one between {name(rows[worst])} and {name(columns[worst])}; "
+        "merge such a line with the one in series with it"
+    )
 
 
 def _weakest_line(search: Search, aligned: State, name: Name, coupling: float | None) -> str:

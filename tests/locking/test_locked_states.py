@@ -51,6 +51,12 @@ def test_a_repelling_line_locks_near_antiphase(describe):
     assert np.exp(1j * (theta[0] - theta[1])) == pytest.approx(-np.exp(1j * np.pi / 6))
 
 
+def test_a_series_capacitor_that_unsettles_the_operating_point_is_named(describe):
+    with pytest.warns(MpisyncWarning, match="a distant one was taken.* between '[bc]' and '[bc]'"):
+        theta, _ = locked(describe(LINE + "b,c,-5\n", "id,omega\na,1\nb,0\nc,-1\n"))
+    assert np.exp(1j * (theta[1] - theta[2])) == pytest.approx(-np.exp(1j * np.arcsin(0.2)))
+
+
 def test_balanced_islands_and_an_idle_node_lock(describe):
     theta, speed = locked(describe(LINE + "c,d,1\n", "id,omega\na,1\nb,-1\nc,-0.5\nd,0.5\ne,0\n"))
     assert np.sin([theta[0] - theta[1], theta[2] - theta[3]]) == pytest.approx([0.5, -0.5])
