@@ -152,3 +152,26 @@ def test_a_public_grid_has_its_thermal_variance(describe, tmp_path, name, time):
     variance = np.angle(phasors / phasors.mean(axis=1, keepdims=True)).var(axis=1).mean() / 1e-3
     print(f"{name}: the variance over T is {variance:.6f}")
     assert variance == pytest.approx(GRIDS[name][2], rel=0.03)
+
+
+def test_a_trip_on_a_public_grid_with_massless_loads_matches_scipy(describe, loaded, tmp_path):
+    lines, table = real_grid("ieee118")
+    files, model = (lines, table.replace("generator", "inertia")), {"inertia": None}
+    nodes = loaded(*files, model=model)
+    trip = {"time": 0, "line": [26, 30], "weight": 0}
+    sections = {"initial": LOCKED, "events": [trip], "run": {"time": 2}, "output": {"snapshot_every": 2}}
+    result = mpisync.run(describe(*files, model=model, **sections), tmp_path / "out.h5")
+    start, end = read(result, "snapshots/theta")[0][:, 0]
+    weights, omega, heavy = nodes.graph.weights.copy(), nodes.table.columns["omega"], nodes.table.columns["inertia"] > 0
+    weights[25, 29] = weights[29, 25] = 0
+
+    def change(_, state):
+        phasors, velocity = np.exp(1j * state[:118]), state[118:]
+        torque = omega + (phasors.conj() * (weights @ phasors)).imag
+        return np.r_[np.where(heavy, velocity, torque), heavy * (torque - velocity)]
+
+    expected = solve_ivp(change, (0, 2), np.r_[start, np.zeros(118)], rtol=1e-9, atol=1e-10).y[:118, -1]
+    print(
+        f"the trip moves the phases by {np.abs(end - start).max():.2g}, with an error of {np.abs(end - expected).max():.2g}"
+    )
+    assert np.abs(end - start).max() > 0.05 and np.abs(end - expected).max() < 1e-5
