@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -15,7 +15,7 @@ from mpisync.expressions.slopes import slope
 from mpisync.model.nodes import ALL, LOCAL, Field, Node, Theta, walk
 from mpisync.model.rotors import Array
 
-Weights = csr_array | LinearOperator
+Weights: TypeAlias = csr_array | LinearOperator
 
 
 class Group(NamedTuple):
