@@ -171,7 +171,4 @@ def test_a_trip_on_a_public_grid_with_massless_loads_matches_scipy(describe, loa
         return np.r_[np.where(heavy, velocity, torque), heavy * (torque - velocity)]
 
     expected = solve_ivp(change, (0, 2), np.r_[start, np.zeros(118)], rtol=1e-9, atol=1e-10).y[:118, -1]
-    print(
-        f"the trip moves the phases by {np.abs(end - start).max():.2g}, with an error of {np.abs(end - expected).max():.2g}"
-    )
     assert np.abs(end - start).max() > 0.05 and np.abs(end - expected).max() < 1e-5
