@@ -82,7 +82,9 @@ class Window:
         blocks = self.blocks(name)
         scale = 1.0 if name.rpartition("/")[2] in ORDER_PARAMETERS else float(np.abs(blocks).max())
         swing = max(np.ptp(blocks, axis=0).max(), math.sqrt(self.variances(name).max()))
-        return bool(swing <= (RELAXED if self._is_noiseless else 1e-7) * max(scale, 1e-5))
+        return bool(
+            swing <= (RELAXED if self._is_noiseless else 1e-7) * max(scale, 1e-3 if self._is_noiseless else 1e-5)
+        )
 
     def noise(self, name: str) -> Noise:
         """Of one replica's mean."""

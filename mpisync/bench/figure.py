@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from mpisync.bench.measure import PARTS
-from mpisync.plots.canvas import PALETTE, panels
+from mpisync.plots.canvas import PALETTE, Figure, panels
 
 
 def draw(figure: Figure, rows: list[dict[str, Any]]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from mpisync.cli.patience import patience
 from mpisync.errors import InputError
 
 Decorator = Callable[[Any], Any]
@@ -35,7 +36,9 @@ def _add_analysis(name: str, description: str, *options: Decorator) -> None:
             raise InputError("choose one of --json and --csv")
         from mpisync import analysis
 
-        report = getattr(analysis, name)(results, **choices)
+        hint = "; --no-theory would skip the values at N = ∞, which can be slow" if choices.get("theory") else ""
+        with patience(f"still analysing{hint}"):
+            report = getattr(analysis, name)(results, **choices)
         form = report.to_json if as_json else report.to_csv if as_csv else report.to_text
         click.echo(form(table), nl=not as_csv)
 

@@ -5,10 +5,14 @@ from typing import Any
 
 import click
 
+from mpisync.cli.patience import patience
 from mpisync.errors import InputError
 
-RESULT_KINDS = ("series", "means", "hysteresis", "phase-diagram", "growth", "bistability", "escape", "phase-space")
-RESULT_KINDS += ("barrier", "paths", "transition-line")
+RESULT_KINDS = (
+    *("series", "means", "hysteresis", "phase-diagram", "growth", "bistability", "escape"),
+    *("phase-space", "phase-map", "network", "space-time", "probes", "frequencies"),
+    *("barrier", "paths", "transition-line"),
+)
 THEORY_KINDS = ("branch", "growth-rate", "noiseless-threshold", "nyquist", "phase-diagram")
 DISTRIBUTIONS = ("gaussian", "lorentzian", "uniform", "bimodal")
 MODEL_OPTIONS = ("inertia", "temperature", "sigma", "distribution", "width")
@@ -16,11 +20,15 @@ MODEL_OPTIONS = ("inertia", "temperature", "sigma", "distribution", "width")
 
 @click.command(name="plot")
 @click.argument("results", nargs=-1, type=click.Path(path_type=Path), metavar="[OUT.h5]...")
-@click.option("-o", "--output", required=True, type=click.Path(path_type=Path), help="A .png, .pdf or .svg file.")
+@click.option(
+    "-o", "--output", required=True, type=click.Path(path_type=Path), help="A .png, .pdf or .svg; a .gif moves."
+)
 @click.option("--kind", type=click.Choice(RESULT_KINDS), help="By default it follows from the results.")
 @click.option("--no-theory", is_flag=True, default=None, help="Leave out the curves at N = ∞.")
-@click.option("--time", type=float, help="phase-space: the state nearest to this time. escape: count up to it.")
-@click.option("--replica", type=int, help="phase-space: which replica, from 0.")
+@click.option("--time", type=float, help="The state nearest to this time. escape: count up to it.")
+@click.option("--replica", type=int, help="Whose rotors to draw, from 0.")
+@click.option("--colour-by", "--color-by", type=click.Choice(["phase", "frequency"]), help="phase-map, network.")
+@click.option("--pool", is_flag=True, default=None, help="Join the replicas of results that differ only in seed.")
 @click.option("--threshold", type=float, help="bistability, escape: the r between the states.")
 @click.option("--discard", type=float, help="bistability, means: leave out records before this time.")
 @click.option("--theory", "theory_kind", type=click.Choice(THEORY_KINDS), help="Draw the theory, without results.")
@@ -42,7 +50,11 @@ def command(results: tuple[Path, ...], output: Path, theory_kind: str | None, **
     from mpisync import plots, theory
 
     if theory_kind is None:
-        plots.plot(results, output, theory=not given.pop("no_theory", False), **given)
+        with_theory = not given.pop("no_theory", False)
+        with patience(
+            "still drawing" + "; --no-theory would skip the curves at N = ∞, which can be slow" * with_theory
+        ):
+            plots.plot(results, output, theory=with_theory, **given)
         return
     if "width" in given:
         given["distribution"] = theory.Bimodal(given.pop("width"))

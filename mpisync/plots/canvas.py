@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -45,12 +45,14 @@ STYLE: dict[Any, Any] = {
 @contextmanager
 def drawing(output: Output) -> Iterator[Figure]:
     """A figure that is saved at the end. A bad `output` is refused before any work."""
-    path = None if output is None else _checked(Path(output))
+    path = None if output is None else checked(output, METADATA)
     with matplotlib.rc_context(STYLE):
         figure = Figure(layout="constrained")
         yield figure
         if path is not None:
-            _save(figure, path)
+            suffix, content = path.suffix[1:].lower(), io.BytesIO()
+            figure.savefig(content, format=suffix, metadata=METADATA[suffix])
+            save(content.getvalue(), path)
 
 
 def panels(figure: Figure, count: int) -> list[Axes]:
@@ -88,9 +90,10 @@ def legend(axes: Axes, *keys: Line2D, **options: Any) -> None:
         axes.legend([handle for _, handle in labelled], [label for label, _ in labelled], **options)
 
 
-def _checked(path: Path) -> Path:
-    if path.suffix[1:].lower() not in METADATA:
-        raise InputError(f"the figure {path} must end in .png, .pdf or .svg")
+def checked(output: str | os.PathLike[str], suffixes: Container[str]) -> Path:
+    path = Path(os.path.expanduser(output))
+    if path.suffix[1:].lower() not in suffixes:
+        raise InputError(f"the figure {path} must end in .png, .pdf or .svg, or in .gif for an animation of a result")
     if not os.path.isdir(path.parent):
         raise InputError(f"the folder {path.parent} does not exist; create it, or choose another output")
     if os.path.exists(path) and not os.path.isfile(path):
@@ -98,13 +101,11 @@ def _checked(path: Path) -> Path:
     return path
 
 
-def _save(figure: Figure, path: Path) -> None:
-    suffix, content = path.suffix[1:].lower(), io.BytesIO()
-    figure.savefig(content, format=suffix, metadata=METADATA[suffix])
+def save(content: bytes, path: Path) -> None:
     draft = path.with_name(f".figure.{os.getpid()}.draft")
     try:
         with drafting(draft):
-            draft.write_bytes(content.getvalue())
+            draft.write_bytes(content)
             publish(draft, path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; choose another output") from None

@@ -1,5 +1,6 @@
 """The runs that a figure shows, with their labels, colours and rows in a report."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ import numpy as np
 from mpisync.analysis.estimators.common import Array
 from mpisync.analysis.expected import Expected
 from mpisync.analysis.report import name_of
-from mpisync.analysis.runs import SYMBOLS, Row, Run, describe, distinguishing, shared_parameters
+from mpisync.analysis.runs import SYMBOLS, Row, Run, describe, distinguishing, own_parameters, shared_parameters
 from mpisync.errors import warn
 from mpisync.plots.canvas import colours, literal
 
@@ -44,17 +45,26 @@ class Collection:
         text = describe(run.parameters, [key for key in self.varied if key not in without])
         return literal(", ".join(filter(None, ["N = ∞" if run.is_theory else "", text])))
 
-    def title(self) -> str:
+    def title(self, width: int) -> str:
         shared = shared_parameters(self.runs)
-        text = describe(shared, [*SYMBOLS, "frequencies"]) + (" frequencies" if _is_drawn(shared) else "")
-        return literal(text + (" (partial result)" if any(run.partial for run in self.runs) else ""))
+        if shared["sigma"] == 0:  # the frequencies then play no part
+            shared["frequencies"] = None
+        text = describe(shared, [*SYMBOLS, *own_parameters(self.runs), "frequencies"])
+        text += " frequencies" * _is_drawn(shared) + " (partial result)" * any(run.partial for run in self.runs)
+        lines = [textwrap.shorten(shared.get("model") or "", width, placeholder=" …"), *textwrap.wrap(text, width)]
+        return "\n".join(literal(line) for line in lines if line)
 
     def expected(self, run: Run) -> Expected:
-        return Expected(run, lambda reason: warn(f"{name_of(run)}: {reason}"), self.theory)
+        """Nobody expects the paper's theory over another model, so its absence there is not remarked on."""
+        enabled = self.theory and run.settings.is_classic
+        return Expected(run, lambda reason: warn(f"{name_of(run)}: {reason}"), enabled)
 
 
 def rows_of(parameters: Row, table: list[Row]) -> list[Row]:
-    return [row for row in table if parameters.items() <= row.items()]
+    def matches(row: Row) -> bool:
+        return all(row.get(f"parameters.{name}", row.get(name)) == value for name, value in parameters.items())
+
+    return list(filter(matches, table))
 
 
 def column(rows: Sequence[Row], name: str) -> Array:

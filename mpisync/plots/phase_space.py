@@ -1,67 +1,36 @@
 """The density of rotors in one state, gathered in pieces so that any N fits in memory."""
 
-from collections.abc import Callable
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from mpisync.analysis.estimators.common import Array
-from mpisync.analysis.report import name_of
 from mpisync.analysis.runs import PIECE, Run
 from mpisync.errors import InputError
 from mpisync.plots.canvas import PALETTE, legend, panels
 from mpisync.plots.collection import Collection
+from mpisync.plots.stored import StoredStates
 
 MOST_PANELS = 12
-Reader = Callable[[str, slice], Array]
 
 
 def draw_phase_space(figure: Figure, shown: Collection, time: float | None = None, replica: int = 0) -> None:
     if len(shown.runs) > MOST_PANELS:
         raise InputError(f"a figure takes {MOST_PANELS} states, not {len(shown.runs)}; pass fewer points from Python")
     for axes, run in zip(panels(figure, len(shown.runs)), shown.runs, strict=True):
-        moment, read = _state(run, time, replica)
-        _draw_density(axes, run, read, moment, shown.theory)
+        states = StoredStates(run, replica)
+        moment = states.nearest(time)
+        _draw_density(axes, states, moment, shown.theory and run.settings.is_classic)
         axes.set_title(", ".join(filter(None, [shown.label(run), f"t = {moment:g}"])))
 
 
-def _state(run: Run, time: float | None, replica: int) -> tuple[float, Reader]:
-    """The stored state nearest to `time`, by default the latest."""
-    point = run.point
-    if run.is_theory:
-        raise InputError(f"{name_of(run)} is a result of the theory, and holds no rotors")
-    if replica not in range(run.replicas):
-        raise InputError(f"replica must be a whole number from 0 to {run.replicas - 1}, not {replica}")
-    replica = int(replica)
-    places: dict[float, tuple[str, tuple[int, ...]]] = {}
-    if "snapshots/written" in point:
-        times, written = point.read("snapshots/snapshot_time"), point.read("snapshots/written", np.s_[:, replica])
-        places = {float(times[index]): ("snapshots", (index, replica)) for index in np.flatnonzero(written).tolist()}
-    if finished := point.read("finished", replica):
-        passage = point.read("passage_time", replica) if "passage_time" in point else np.nan
-        places[float(np.fmin(passage, run.time[-1]))] = ("final", (replica,))
-    if not places:
-        raise InputError(f"{name_of(run)} is partial and holds no state yet; wait, or set output.snapshot_every")
-    if run.model().overdamped and not finished:
-        raise InputError(f"{name_of(run)} is partial, and its frequencies are written only when the replica ends")
-    moment = max(places) if time is None else min(places, key=lambda stored: abs(stored - time))
-    group, index = places[moment]
+def _draw_density(axes: Axes, states: StoredStates, moment: float, with_theory: bool) -> None:
+    def read(name: str, rotors: slice) -> Array:
+        return states.read(name, moment, rotors)
 
-    def read(name: str, part: slice) -> Array:
-        return (
-            point.read("final/omega", (replica, part))
-            if name == "omega"
-            else point.read(f"{group}/{name}", (*index, part))
-        )
-
-    return moment, read
-
-
-def _draw_density(axes: Axes, run: Run, read: Reader, moment: float, with_theory: bool) -> None:
-    n, model = int(run.n), run.model()
-    name, axis_name = ("omega", "natural frequency ω") if model.overdamped else ("velocity", "velocity v")
+    run, n = states.run, int(states.run.n)
+    name, axis_name = ("velocity", "velocity v") if "momentum" in run.series else ("omega", "natural frequency ω")
     parts = [slice(start, start + PIECE) for start in range(0, n, PIECE)]
     order = sum(np.exp(1j * read("theta", part)).sum() for part in parts) / n
     # Quantiles, because the tails of a Lorentzian would squeeze everything else into one row.

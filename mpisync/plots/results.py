@@ -2,36 +2,62 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from mpisync import analysis
 from mpisync.analysis.estimators.common import TooLittleData
 from mpisync.analysis.report import check_option, partial_notes
-from mpisync.analysis.runs import Sources, check_rare, collect
+from mpisync.analysis.runs import Run, Sources, check_rare, collect
+from mpisync.analysis.stages import measured_r
 from mpisync.errors import InputError, MpisyncWarning, warn
-from mpisync.plots import barriers, diagram, ensembles, phase_space, series, sweeps
-from mpisync.plots.canvas import PALETTE, Output, drawing
+from mpisync.plots import (
+    animation,
+    barriers,
+    diagram,
+    ensembles,
+    means,
+    network,
+    phase_space,
+    pictures,
+    probes,
+    series,
+    sweeps,
+)
+from mpisync.plots.canvas import PALETTE, Output, checked, drawing, save
 from mpisync.plots.collection import Collection
+from mpisync.plots.stored import StoredStates
 
-DRAWERS: dict[str, Callable[..., None]] = {
+DRAWERS: dict[str, Callable[..., Any]] = {
     "series": series.draw_series,
-    "means": series.draw_means,
+    "means": means.draw_means,
     "hysteresis": sweeps.draw_hysteresis,
     "phase-diagram": diagram.draw_measured_diagram,
     "growth": series.draw_growth,
     "bistability": ensembles.draw_bistability,
     "escape": ensembles.draw_escape,
     "phase-space": phase_space.draw_phase_space,
+    "phase-map": partial(pictures.draw_each, pictures.paint_map),
+    "network": partial(pictures.draw_each, network.paint_network),
+    "space-time": pictures.draw_space_time,
+    "probes": probes.draw_probes,
+    "frequencies": pictures.draw_frequencies,
     "barrier": barriers.draw_barrier,
     "paths": barriers.draw_paths,
     "transition-line": barriers.draw_transition_line,
 }
 RARE_KINDS = ("barrier", "paths", "transition-line")
+ANIMATED = ("phase-map", "network")
+OF_ROTORS = ("phase-space", *ANIMATED, "space-time", "probes", "frequencies")
+LETTERS_AN_INCH = 11
 # The kinds to which each option applies.
 OPTIONS = {
-    "time": ("phase-space", "escape"),
-    "replica": ("phase-space",),
+    "time": ("phase-space", *ANIMATED, "escape"),
+    "replica": OF_ROTORS,
+    "colour_by": ANIMATED,
     "threshold": ("bistability", "escape"),
     "discard": ("bistability", "means"),
 }
@@ -47,32 +73,46 @@ def plot(
     replica: int | None = None,
     threshold: float | None = None,
     discard: float | None = None,
+    colour_by: str | None = None,
+    pool: bool = False,
 ) -> Figure:
     """Draw results, with the theory over them, and save the figure if `output` names a .png, .pdf or .svg file.
 
-    `kind` is "series", "means", "hysteresis", "phase-diagram", "growth", "bistability", "escape" or "phase-space",
-    or for results with [rare] "barrier", "paths" or "transition-line".
-    By default it follows from the results. `time` and `replica` choose the state for "phase-space"; otherwise the
-    options are those of the analysis behind the figure.
+    `kind` is one of those in docs/analysis.md, and by default follows from the results. `time` and `replica` choose
+    the state in a picture of the rotors, and `colour_by` is "phase" or "frequency"; the other options are those of the
+    analysis behind the figure. An `output` that ends in .gif animates a "phase-map" or a "network".
     """
     if kind is not None and kind not in DRAWERS:
         raise InputError(f"unknown kind of figure {kind!r}; choose from {', '.join(DRAWERS)}")
+    if colour_by not in (None, *pictures.QUANTITIES):
+        raise InputError(f"colour_by must be {' or '.join(pictures.QUANTITIES)}, not {colour_by!r}")
     given = {"time": time, "replica": replica, "threshold": threshold, "discard": discard}
-    options = {name: value for name, value in given.items() if value is not None}
-    with drawing(output) as figure:
-        shown = Collection(collect(results, rare=None), theory)
-        kind = kind or suitable_kind(shown)
+    for name, value in given.items():
+        check_option(name, value, 0)
+    options = {name: value for name, value in (given | {"colour_by": colour_by}).items() if value is not None}
+    film = checked(output, ["gif"]) if output and str(output).lower().endswith(".gif") else None
+    if film and (kind not in (None, *ANIMATED) or time is not None or colour_by == "frequency"):
+        raise InputError(f"an animation shows the phases at every snapshot, as the kind {' or '.join(ANIMATED)}")
+    with drawing(None if film else output) as figure:
+        shown = Collection(collect(results, pool, rare=None), theory)
+        kind = kind or (_picture_kind(shown) if film or colour_by else suitable_kind(shown))
         check_rare(shown.runs, kind in RARE_KINDS)
-        for name, value in options.items():
-            check_option(name, value, 0)
+        for name in options:
             if kind not in OPTIONS[name]:
                 raise InputError(f"{name} is for a figure of kind {' or '.join(OPTIONS[name])}, not {kind}")
-        if kind in ("series", "phase-space"):  # the others are drawn from an analysis, which warns
+        if kind in ("series", *OF_ROTORS):  # the others are drawn from an analysis, which warns
             for note in partial_notes(shown.runs):
                 warn(note)
-        DRAWERS[kind](figure, shown, **options)
-        figure.suptitle(shown.title())
+        times = animation.frame_times(shown, replica or 0) if film else None
+        update = DRAWERS[kind](figure, shown, **options)
+        figure.suptitle(shown.title(int(figure.get_figwidth() * LETTERS_AN_INCH)))
+        if film and times is not None:
+            save(animation.animated(figure, update, times), film)
     return figure
+
+
+def _picture_kind(shown: Collection) -> str:
+    return "network" if all(map(network.is_drawable, shown.runs)) else "phase-map"
 
 
 def suitable_kind(shown: Collection) -> str:
@@ -98,7 +138,36 @@ def _is_phase_diagram(shown: Collection) -> bool:
 
 
 def _is_hysteresis(shown: Collection) -> bool:
-    return all(run.settings.sweep for run in shown.runs) and bool(analysis.hysteresis(shown.runs, theory=False))
+    return all(run.settings.sweep for run in shown.runs) and _any_suits(shown, lambda run: measured_r(run).size > 0)
+
+
+def _any_suits(shown: Collection, suits: Callable[[Run], bool]) -> bool:
+    for run in shown.runs:
+        with suppress(TooLittleData):
+            if suits(run):
+                return True
+    return False
+
+
+def _only_states(shown: Collection) -> StoredStates | None:
+    """Of a single run on a lattice or network, whose r alone would say little."""
+    run, *others = shown.runs
+    is_local = run.settings.lattice or run.settings.network
+    return StoredStates(run, 0) if is_local and not others else None
+
+
+def _is_ring(shown: Collection) -> bool:
+    states, lattice = _only_states(shown), shown.runs[0].settings.lattice
+    return bool(states and lattice and max(lattice.shape) == states.run.n and len(states.snapshots) > 1)
+
+
+def _is_lattice(shown: Collection) -> bool:
+    states = _only_states(shown)
+    return bool(states and states.run.settings.lattice and (len(states.snapshots) or states.end is not None))
+
+
+def _has_probes(shown: Collection) -> bool:
+    return len(shown.runs) == 1 and "probes/theta" in shown.runs[0].point
 
 
 def _is_growth(shown: Collection) -> bool:
@@ -119,15 +188,18 @@ def _is_bistable(shown: Collection) -> bool:
 
 
 def _is_scan_of_means(shown: Collection) -> bool:
-    if len(shown.runs) <= len(PALETTE) or not set(shown.varied) & set(series.NUMERIC):
+    if len(shown.runs) <= len(PALETTE) or not means.numeric_parameters(shown):
         return False
-    means = analysis.summary(shown.runs, theory=False).tables["means"]
-    return sum(row["settled"] for row in means) > len(shown.runs) / 2
+    rows = analysis.summary(shown.runs, theory=False).tables["means"]
+    return sum(row["settled"] for row in rows) > len(shown.runs) / 2
 
 
 _CANDIDATES = {
     "phase-diagram": _is_phase_diagram,
     "hysteresis": _is_hysteresis,
+    "probes": _has_probes,
+    "space-time": _is_ring,
+    "phase-map": _is_lattice,
     "growth": _is_growth,
     "escape": _is_escape,
     "bistability": _is_bistable,

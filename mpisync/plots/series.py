@@ -1,6 +1,7 @@
-"""r against time, its growth, and its stationary mean against a parameter."""
+"""r against time, and its growth."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,25 +10,31 @@ from matplotlib.figure import Figure
 
 from mpisync import analysis
 from mpisync.analysis.estimators.common import Array, TooLittleData
-from mpisync.analysis.runs import Row, Run, describe, families
+from mpisync.analysis.estimators.means import FEWEST_RECORDS
+from mpisync.analysis.expected import Expected
+from mpisync.analysis.runs import HARMONICS, Row, Run, describe, families
+from mpisync.analysis.series import Window
+from mpisync.analysis.states import Judgement, State, judge
 from mpisync.errors import InputError
-from mpisync.plots.canvas import THEORY, colours, key, legend, literal, panels
+from mpisync.plots.canvas import THEORY, colours, legend, literal, panels
 from mpisync.plots.collection import AXIS_NAMES, R_AXIS, Collection, column, rows_of
+from mpisync.plots.marks import draw_events
+from mpisync.plots.pictures import paint_map
+from mpisync.plots.stored import StoredStates
 
 MOST_REPLICAS = 20
 MOST_PANELS = 12
 MOST_BUCKETS = 1500  # more than a panel has pixels
-NUMERIC = tuple(AXIS_NAMES)
 
 
-def traces(run: Run, replicas: int = MOST_REPLICAS, frames: int | None = None) -> tuple[Array, Array]:
+def traces(run: Run, replicas: int = MOST_REPLICAS, frames: int | None = None, name: str = "r") -> tuple[Array, Array]:
     """Time and r of the first replicas. A long series is thinned to its extremes, which draws the same picture."""
     frames, replicas = min(frames or len(run.time), len(run.time)), min(replicas, run.replicas)
     size = -(-frames // MOST_BUCKETS)
     if size <= 2:
-        return run.time[:frames], run.point.read("r", np.s_[:frames, :replicas])
+        return run.time[:frames], run.read(name, slice(frames), slice(replicas))
     extremes = np.full((-(-frames // size), 2, replicas), np.nan)
-    for frame, first, r in run.pieces("r", range(frames), np.arange(replicas)):
+    for frame, first, r in run.pieces(name, range(frames), np.arange(replicas)):
         bucket = np.arange(frame, frame + len(r)) // size
         starts = np.flatnonzero(np.diff(bucket, prepend=-1))
         for side, extreme in enumerate((np.fmin, np.fmax)):
@@ -42,32 +49,49 @@ def draw_traces(axes: Axes, time: Array, r: Array, colour: Any, label: str) -> N
     axes.set(xlabel="time t", ylabel=R_AXIS)
 
 
+def draw_parts(axes: Axes, run: Run) -> None:
+    """The other order parameters of a run: its populations', its harmonics, and the local one."""
+    names = [name for name in run.series if name in (*HARMONICS, "local_r") or name.endswith("/r")]
+    for name, colour in zip(names, colours(len(names) + 1)[1:], strict=True):
+        label = f"population {name.split('/')[1]}" if "/" in name else name.replace("local_r", "local r")
+        draw_traces(axes, *traces(run, name=name), colour, literal(label))
+
+
 def draw_series(figure: Figure, shown: Collection) -> None:
     """A panel for each value of the last parameter if several vary; else a logarithmic one too if r rises from zero."""
     curves = {run: traces(run) for run in shown.runs}
     if not any(np.isfinite(r).any() for _, r in curves.values()):
         raise TooLittleData("the result is partial and has no records yet; plot it again later")
-    facet = shown.varied[-1:] if len(shown.varied) > 1 else []
+    # Populations and harmonics take the colours, so each run then needs a panel.
+    has_parts = any({*run.series} & {"r2", "local_r"} or run.populations for run in shown.runs)
+    facet = shown.varied if has_parts else shown.varied[-1:] if len(shown.varied) > 1 else []
     titles = {run: literal(describe(run.parameters, facet)) for run in shown.runs}
     if len(set(titles.values())) > MOST_PANELS:
         facet, titles = [], dict.fromkeys(shown.runs, "")
     rising = [run for run, (_, r) in curves.items() if not facet and _rises(run, r)]
     names, labels = dict.fromkeys(titles.values()), dict.fromkeys(shown.label(run, *facet) for run in shown.runs)
-    all_axes = panels(figure, len(names) + bool(rising))
-    linear, logarithmic = dict(zip(names, all_axes, strict=False)), all_axes[len(names) :]
+    frequencies = _with_mean_frequencies(shown)
+    all_axes = panels(figure, len(names) + bool(rising) + len(frequencies))
+    linear, logarithmic = dict(zip(names, all_axes, strict=False)), all_axes[len(names) : len(names) + bool(rising)]
     palette = dict(zip(labels, colours(len(labels)), strict=True))
     for run, (time, r) in curves.items():
-        colour, label = palette[shown.label(run, *facet)], shown.label(run, *facet) or "simulation"
+        panel, beside = linear[titles[run]], [other for other in shown.runs if titles[other] == titles[run]]
+        colour, label = palette[shown.label(run, *facet)], shown.label(run, *facet)
+        label = label or ("all" if run.populations else "r" if has_parts else "simulation")
         label += f" ({MOST_REPLICAS} of {run.replicas} replicas)" if run.replicas > MOST_REPLICAS else ""
-        for axes in (linear[titles[run]], *logarithmic):
+        for axes in (panel, *logarithmic):
             draw_traces(axes, time, r, colour, label)
-        linear[titles[run]].set(title=titles[run], ylim=(0, 1))
+        found, title = _judged(run), [titles[run]]
+        if len(beside) == 1:
+            draw_parts(panel, run)
+            draw_events(panel, run)
+            title += [_state_in_words(found)] if found else []
+        panel.set(title=": ".join(filter(None, title)), ylim=(0, 1.02))
         if run.settings.sweep:
             continue
-        one_model = all(other.model() == run.model() for other in shown.runs if titles[other] == titles[run])
-        expected, ink = shown.expected(run), THEORY if one_model else colour
-        if (upper := expected.synchronized_r(run.model())) > 0:
-            linear[titles[run]].axhline(upper, color=ink, linestyle="--", linewidth=1, label="synchronized, N = ∞")
+        expected, ink = shown.expected(run), THEORY if all(other.model() == run.model() for other in beside) else colour
+        if (upper := _synchronized_r(expected, run, r, found)) > 0:
+            panel.axhline(upper, color=ink, linestyle="--", linewidth=1, label="synchronized, N = ∞")
         if run in rising and (rate := expected.root(run.model()).real) > 0:
             middle = math.sqrt(r[0, 0] * np.nanmax(r))
             _draw_slope(logarithmic[0], time, r, rate, middle / 5, middle * 5, ink)
@@ -75,6 +99,42 @@ def draw_series(figure: Figure, shown: Collection) -> None:
         axes.set_yscale("log")
     for axes in (all_axes[0], *logarithmic):
         legend(axes, loc="lower right" if rising or facet else "best")
+    for states in frequencies:
+        paint_map(all_axes[-1], states, float(states.run.time[-1]), "mean_frequency")
+
+
+def _with_mean_frequencies(shown: Collection) -> list[StoredStates]:
+    run, *others = shown.runs
+    held = [] if others or run.is_theory else [StoredStates(run, 0)]
+    return [states for states in held if states.has_final("mean_frequency")]
+
+
+def _judged(run: Run) -> Judgement | None:
+    """As `summary` does."""
+    with suppress(TooLittleData):
+        window = Window(run, *run.stationary_window(None, 0.5))
+        if len(window.frames) >= FEWEST_RECORDS:
+            return judge(window)
+    return None
+
+
+def _state_in_words(found: Judgement) -> str:
+    if found.period:
+        return f"oscillating, period {found.period:.3g}"
+    return {State.DRIFTING: "still drifting", State.SWITCHING: "switching", State.SPLIT: "replicas split"}.get(
+        found.state, ""
+    )
+
+
+def _synchronized_r(expected: Expected, run: Run, r: Array, found: Judgement | None) -> float:
+    """The theory's, if a replica is in that state at the end or visits it; otherwise 0 or NaN."""
+    if found and found.state == State.OSCILLATING:
+        return math.nan
+    if found and found.state == State.SWITCHING:
+        return expected.synchronized_r(run.model())
+    reached = [series for each in r.T if len(series := each[np.isfinite(each)])]
+    ends = [float(series[-max(1, len(series) // 10) :].mean()) for series in reached]
+    return expected.state_near(run.model(), max(ends)).value if ends else math.nan
 
 
 def _rises(run: Run, r: Array) -> bool:
@@ -131,7 +191,7 @@ def _draw_rises(axes: Axes, shown: Collection, rates: list[Row]) -> None:
 
 def _draw_rate_curve(axes: Axes, shown: Collection, family: list[Run], colour: Any) -> None:
     run = family[0]
-    if run.settings.sweep or not shown.theory:
+    if run.settings.sweep or not (shown.theory and run.settings.is_classic):
         return
     expected = shown.expected(run)
     threshold = expected.threshold("sigma_inc")
@@ -139,35 +199,3 @@ def _draw_rate_curve(axes: Axes, shown: Collection, family: list[Run], colour: A
     sigmas = np.linspace(0, max(largest, threshold) if math.isfinite(threshold) else largest, 41)
     curve = [expected.root(run.model_with("sigma", sigma)).real for sigma in sigmas.tolist()]
     axes.plot(sigmas, curve, color=colour, linestyle="--", label="N = ∞")
-
-
-def draw_means(figure: Figure, shown: Collection, discard: float | None = None) -> None:
-    along = next((name for name in ("sigma", "temperature", *NUMERIC) if name in shown.varied), None)
-    if along is None:
-        raise InputError("a figure of means needs a scan, or several results that differ in a parameter")
-    means = analysis.summary(shown.runs, discard=discard, theory=shown.theory).tables["means"]
-    groups = families(shown.runs, along)
-    names = {"r": R_AXIS, "susceptibility": "susceptibility χ", "binder": "Binder cumulant"}
-    if any(row["entropy_production"] for row in means):
-        names["entropy_production"] = "entropy production"
-    for axes, (name, axis_name) in zip(panels(figure, len(names)), names.items(), strict=True):
-        for family, colour in zip(groups, colours(len(groups)), strict=True):
-            rows = [row for run in family for row in rows_of(run.parameters, means) if row[along] is not None]
-            rows.sort(key=lambda row: row[along])
-            x, y = column(rows, along), column(rows, name)
-            label = shown.label(family[0], along) or "simulation"
-            axes.errorbar(x, y, column(rows, f"{name}_error"), fmt="o", color=colour, label=label)
-            unsettled = np.array([not row["settled"] for row in rows], dtype=bool)
-            axes.plot(x[unsettled], y[unsettled], "o", color=colour, markerfacecolor="white", zorder=3)
-            if name == "entropy_production" and any(row["entropy_to_bath"] for row in rows):
-                heat = column(rows, "entropy_to_bath")
-                axes.plot(
-                    x, heat, "s", color=colour, markerfacecolor="none", markersize=9, label="heat to the bath / T"
-                )
-            if name != "susceptibility" and shown.theory:
-                axes.plot(x, column(rows, f"{name}_theory"), "_", color=THEORY, markersize=15, label="N = ∞")
-        axes.set(xlabel=AXIS_NAMES[along], ylabel=axis_name)
-    hollow = key("not settled", marker="o", markerfacecolor="white", linestyle="")
-    legend(figure.axes[0], *([] if all(row["settled"] for row in means) else [hollow]))
-    for axes in figure.axes[3:]:
-        legend(axes)

@@ -38,7 +38,7 @@ def batch_lengths(frames: int, batches: int) -> Array:
 
 def coarsened(blocks: Array, count: int) -> Array:
     """Fewer and longer blocks. They differ in length, so they are shifted to keep each replica's mean exactly."""
-    batches = batch_means([(0, 0, blocks)], *blocks.shape, min(count, len(blocks)))
+    batches = batch_means([(0, 0, blocks)], len(blocks), blocks.shape[1], min(count, len(blocks)))
     return batches + (blocks.mean(axis=0) - batches.mean(axis=0))
 
 

@@ -33,8 +33,8 @@ def add_frequencies(draft: Draft, run: Run) -> None:
     if start is None or "final/mean_frequency" not in run.point or run.time[-1] <= start:
         return
     finished = np.flatnonzero(run.point.read("finished"))[:MOST_REPLICAS].tolist()
-    parts: dict[str | None, range] = {None: range(int(run.n)), **run.populations} if finished else {}
-    for population, rotors in parts.items():
+    parts: list[tuple[str | None, range]] = [(None, range(int(run.n))), *run.populations.items()]
+    for population, rotors in parts if finished else ():
         chosen = slice(rotors.start, rotors.stop, -(-len(rotors) // PIECE))
         each = (run.point.read("final/mean_frequency", (replica, chosen)) for replica in finished)
         columns = np.mean([_frequency_figures(speeds, run.time[-1] - start) for speeds in each], axis=0)
