@@ -5,9 +5,9 @@ EXTRAS ?= mpich,test,lint
 RANKS ?= 2
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test lint validate soak test-hosts test-slurm paper transition bench
+.PHONY: demo test lint validate soak test-docs test-hosts test-slurm paper transition bench
 
-QUICK = not long and not slurm and not hosts and not soak
+QUICK = not long and not slurm and not hosts and not soak and not docs
 
 demo: $(VENV)/installed
 	mkdir -p out
@@ -30,6 +30,9 @@ validate: $(VENV)/installed
 # `make soak SEED=2` draws other faults.
 soak: $(VENV)/installed
 	pytest -q -s -m soak
+
+test-docs: $(VENV)/installed
+	pytest -q -m docs
 
 test-hosts: $(VENV)/installed
 	pytest -q -rs -m hosts

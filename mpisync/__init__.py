@@ -1,4 +1,4 @@
-"""Globally coupled oscillators with inertia and noise, simulated in parallel.
+"""Coupled oscillators with inertia and noise, simulated in parallel.
 
 `run` simulates, `open_result` reads what it wrote, and the packages `theory`, `analysis` and `plots` do the rest.
 The names here and in those packages' `__all__` are the public interface; every other module may change.
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mpisync.model.settings import Settings
     from mpisync.storage.result import Point, Result, open_result
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 __all__ = [
     "InputError",
     "MpisyncError",

@@ -13,7 +13,9 @@ import tomllib
 import pytest
 from support import ACTIVATED, ROOT, launch, simulate
 
-PAGES = pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name)
+PAGES = pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
+)
 PARTS = re.compile(r"^```(toml|python)\n(.*?)^```|^(?: {4}|\$ )((?:mpisync|mpirun) (?:[^\n]*\\\n)*[^\n]*)", re.M | re.S)
 USAGE = re.compile(r"\b[A-Z]{3,}\b| [\[{]")
 
