@@ -17,7 +17,6 @@ os.environ.update(
     OMPI_MCA_btl="self,vader",
     OMPI_MCA_oob_tcp_if_include="lo",
     OMPI_MCA_rmaps_base_oversubscribe="1",
-    PRTE_MCA_prte_if_include="lo",
     PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
     I_MPI_FABRICS="shm",
     I_MPI_HYDRA_IFACE="lo",
