@@ -49,7 +49,8 @@ def say(line: str) -> None:
 
 def log() -> TextIO:
     """Standard error. Text that Python's own stream failed to write would turn the exit status into 120."""
-    return forgiving(sys.stderr) if sys.stderr and sys.stderr is sys.__stderr__ else sys.stderr
+    stream: Any = sys.stderr
+    return forgiving(stream) if stream and stream is sys.__stderr__ else stream
 
 
 def await_reader(seconds: float) -> None:

@@ -45,7 +45,7 @@ def overhearing_signals() -> Iterator[Callable[[], bool]]:
     if threading.current_thread() is not threading.main_thread():
         yield lambda: False
         return
-    ends, heard = os.pipe(), set()
+    ends, heard = os.pipe(), set[int]()
     for end in ends:
         os.set_blocking(end, False)
     before = signal.set_wakeup_fd(ends[1], warn_on_full_buffer=False)

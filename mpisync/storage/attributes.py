@@ -17,4 +17,4 @@ def set_text(owner: Any, name: str, text: str) -> None:
 def get_text(file: h5py.File, owner: str, name: str) -> str:
     text = np.empty((), _TEXT)
     h5py.h5a.open(file.id, name.encode(), obj_name=owner.encode()).read(text, _IN_MEMORY)
-    return str(text[()].decode(errors="surrogateescape"))
+    return str(text.item().decode(errors="surrogateescape"))
