@@ -1,23 +1,21 @@
-"""The kernel against this core's arithmetic peak and memory bandwidth, and the efficiency predicted on many ranks.
+"""The kernel against this core's arithmetic peak and memory bandwidth.
 
 python benchmarks/limits.py
 """
 
-import math
 import subprocess
 from functools import partial
 from statistics import median
 
 from contest import compiled, print_table, stepping_cost, take_turns, work
 
-from mpisync.driver.estimate import ALLREDUCE_SECONDS
-
 # Multiplications, fused or not, for a rotor's symplectic4 step in double precision. They share the FMA pipes.
 TRIGONOMETRY, MOVE, NOISE = 17, 5, 22
 KEPT = 4 * (TRIGONOMETRY + MOVE) + NOISE
 LEAN = KEPT + 4 * TRIGONOMETRY
 LEAN_BYTES = 4 * 40  # each substep reads θ, v and ω, and writes θ and v
-SIZES = (10**4, 10**5, 10**7)
+SIZES = (10**4, 10**7)
+SCHEME = {"scheme": "symplectic4"}
 
 
 def machine_limit(column: int) -> float:
@@ -25,7 +23,7 @@ def machine_limit(column: int) -> float:
 
 
 def main() -> None:
-    contestants = {n: partial(stepping_cost, work(n, max(10**8 // n, 10))) for n in SIZES}
+    contestants = {n: partial(stepping_cost, work(n, max(10**8 // n, 10), integrator=SCHEME)) for n in SIZES}
     figures = take_turns(
         contestants | {"arithmetic": partial(machine_limit, 0), "memory": partial(machine_limit, 1)}, 5
     )
@@ -41,15 +39,6 @@ def main() -> None:
         ],
     ]
     print_table(["N", "ns", f"Of the peak, {2 * peak:.0f} Gflop/s", f"Of the bandwidth, {bandwidth:.0f} GB/s"], rows)
-
-    def efficiency(n: int, ranks: int) -> str:
-        share = n / ranks
-        computing = share * cost[min(SIZES, key=lambda size: abs(math.log(size / share)))] * 1e-9
-        return f"{computing / (computing + 4 * ALLREDUCE_SECONDS * math.log2(ranks)):.1%}"
-
-    counts = (10, 100, 1000, 10_000)
-    rows = [[f"{10**power:.0e}", *(efficiency(10**power, ranks) for ranks in counts)] for power in range(6, 12)]
-    print_table(["Predicted efficiency, N", *(f"{ranks:,} ranks" for ranks in counts)], rows)
 
 
 if __name__ == "__main__":
