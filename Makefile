@@ -5,7 +5,7 @@ EXTRAS ?= mpich,test,lint
 RANKS ?= 2
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test lint validate soak test-docs test-hosts test-slurm paper transition bench
+.PHONY: demo test lint validate soak test-docs test-hosts test-slurm paper transition bench bench-quick bench-peers
 
 QUICK = not long and not slurm and not hosts and not soak and not docs
 
@@ -46,13 +46,21 @@ paper: $(VENV)/installed
 transition: $(VENV)/installed
 	mpirun -n $(RANKS) python run/rare/transition.py
 
-bench: $(VENV)/installed $(VENV)/installed-peers
-	mkdir -p out/bench
-	status=0; \
-	for script in targets.py "accuracy.py out/bench/work-precision.png" peers.py limits.py theory.py; do \
-		python benchmarks/$$script || status=1; \
-	done; \
-	exit $$status
+# Each figure is printed once it is known, and all tables again at the end. Nothing else may run meanwhile.
+define benchmarks
+	@mkdir -p out/bench; export MPISYNC_BENCH_SUMMARY=out/bench/$@.md; : >$$MPISYNC_BENCH_SUMMARY; status=0; \
+	for script in $(1); do python benchmarks/$$script.py $(2) || status=1; done; \
+	echo "Summary, kept in $$MPISYNC_BENCH_SUMMARY"; echo; cat $$MPISYNC_BENCH_SUMMARY; exit $$status
+endef
+
+bench: $(VENV)/installed
+	$(call benchmarks,targets geometries)
+
+bench-quick: $(VENV)/installed
+	$(call benchmarks,targets geometries,--quick)
+
+bench-peers: $(VENV)/installed-peers
+	$(call benchmarks,peers limits theory)
 
 $(VENV)/installed: setup.cfg
 	test -d $(VENV) || $(PYTHON) -m venv $(VENV)
