@@ -28,7 +28,7 @@ from mpisync.kernels.tiles import Tile, call_on_tile, call_part, is_running, tak
 @compiled
 def sum_tile(job: Record, replica: int, tile: Tile, start: int, count: int) -> None:
     """Take the cosine and sine of every phase, keep them for the next kick, and add them to the fields."""
-    take_trigonometry(tile, count)
+    take_trigonometry(tile, count, job.geometry.lag)
     limbs, (x, y) = field_limbs(job, job.sums, replica), sum_between(tile.cos, tile.sin, np.int64(0), count)
     if x != x:
         limbs[0] += 1

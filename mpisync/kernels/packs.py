@@ -65,7 +65,7 @@ def to_whole_units(total: Lanes, units: float) -> Lanes:
 @inlined
 def find_fields(job: Record, tile: Tile) -> None:
     field = pointer_to(job.field, 0, np.float64)
-    take_trigonometry(tile, job.n * job.row)
+    take_trigonometry(tile, job.n * job.row, job.geometry.lag)
     add_up(job, tile.cos, field)
     add_up(job, tile.sin, pointer_to(job.field, job.row, np.float64))
     n, end = job.n, 2 * job.row

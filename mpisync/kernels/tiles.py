@@ -75,14 +75,14 @@ def own_terms(job: Record, step: int, start: int, real: Any) -> Terms:
 
 
 @compiled
-def take_trigonometry(tile: Tile, count: int) -> None:
-    """This loop only computes, so the memory is free to fetch the next tile."""
+def take_trigonometry(tile: Tile, count: int, lag: int) -> None:
+    """This loop only computes, so the memory is free to fetch the next tile that moves, and its neighbours."""
     for i in range(0, count, width(tile.theta)):
-        prefetch(tile.theta, i + TILE)
-        prefetch(tile.velocity, i + TILE)
-        prefetch(tile.omega, i + TILE)
-        prefetch(tile.cos, i + TILE)
-        prefetch(tile.sin, i + TILE)
+        prefetch(tile.theta, i + TILE + lag)
+        prefetch(tile.velocity, i + TILE + lag)
+        prefetch(tile.omega, i + TILE + lag)
+        prefetch(tile.cos, i + TILE + 2 * lag)
+        prefetch(tile.sin, i + TILE + 2 * lag)
         cos, sin = cos_sin(load(tile.theta, i))
         store(tile.cos, i, cos)
         store(tile.sin, i, sin)
@@ -104,7 +104,7 @@ def pull_of(job: Record, replica: int, step: int, fraction: float) -> Pull:
 def with_torques(job: Record, tile: Tile, replica: int, start: int, count: int) -> Tile:
     """The tile that `acceleration` reads. A torque that no pull expresses is worked out, and stands in for cos θ."""
     if job.lean:  # beyond the caches, computing them again is faster than fetching them
-        take_trigonometry(tile, count)
+        take_trigonometry(tile, count, job.geometry.lag)
     if job.geometry.gather:
         call_on_tile(job, job.geometry.gather, replica, start, count)
     if not job.torque.evaluate:

@@ -8,34 +8,28 @@ from mpisync.kernels.geometries.parts import (
     carry_out,
     copy_vectors,
     interleaved,
-    lane,
     load_pair,
     prefetch_line,
     record_reader,
+    separated,
 )
 from mpisync.kernels.geometries.records import AHEAD, GROUP, NETWORK
 from mpisync.kernels.job import OK, TILE, TILE_ROOM
 from mpisync.kernels.memory import load, pointer_to, store
-from mpisync.kernels.simd import Lanes, Pointer, Record, compiled, filled, fma, inlined, width
+from mpisync.kernels.simd import Pointer, Record, compiled, filled, fma, inlined, width
 from mpisync.kernels.tiles import REALS
 
 network_at = record_reader(NETWORK)
 
 
 @inlined
-def put(local: Pointer, place: int, field: Lanes) -> None:
-    local[place], local[TILE_ROOM + place] = lane(field, 0), lane(field, 1)
-
-
-@inlined
-def sum_rows(network: Record, phasors: Pointer, rows: range, local: Pointer, even: bool, distant: bool) -> None:
-    starts, places = pointer_to(network.starts, 0, np.int64), pointer_to(network.places, 0, np.uint16)
-    sources = pointer_to(network.sources, 0, np.uint32)
-    weights, factors = pointer_to(network.weights, 0, local), pointer_to(network.factors, 0, local)
-    edge = starts[rows.start // GROUP]
-    for row in rows:
+def sum_rows(network: Record, phasors: Pointer, start: int, count: int, even: bool, distant: bool) -> None:
+    starts, places = pointer_to(network.starts, start // GROUP, np.int64), pointer_to(network.places, start, np.uint16)
+    sources, weights = pointer_to(network.sources, 0, np.uint32), pointer_to(network.weights, 0, phasors)
+    sums, edge = pointer_to(network.sums, 0, phasors), starts[0]
+    for group in range(-(-count // GROUP)):
         a = b = c = d = filled(load_pair(phasors, 0), 0.0)
-        stop = starts[row // GROUP + 1]
+        stop = starts[group + 1]
         while edge < stop:
             if distant:
                 for member in range(GROUP):
@@ -48,26 +42,29 @@ def sum_rows(network: Record, phasors: Pointer, rows: range, local: Pointer, eve
                 a, b = fma(p, weights[edge], a), fma(q, weights[edge + 1], b)
                 c, d = fma(r, weights[edge + 2], c), fma(s, weights[edge + 3], d)
             edge += GROUP
-        if even:
-            a, b, c, d = a * factors[row], b * factors[row + 1], c * factors[row + 2], d * factors[row + 3]
-        put(local, places[row], a)
-        put(local, places[row + 1], b)
-        put(local, places[row + 2], c)
-        put(local, places[row + 3], d)
+        store(sums, 2 * np.int64(places[GROUP * group]), a)
+        store(sums, 2 * np.int64(places[GROUP * group + 1]), b)
+        store(sums, 2 * np.int64(places[GROUP * group + 2]), c)
+        store(sums, 2 * np.int64(places[GROUP * group + 3]), d)
 
 
 @compiled
 def sum_tile_rows(network: Record, phasors: Pointer, start: int, count: int, local: Pointer) -> None:
     """Each kind of tile gets a loop without the others' tests."""
-    rows, even = range(start, start + count, GROUP), pointer_to(network.even, 0, np.uint8)[start // TILE]
+    even = pointer_to(network.even, 0, np.uint8)[start // TILE]
     if even and network.distant:
-        sum_rows(network, phasors, rows, local, np.bool_(True), np.bool_(True))
+        sum_rows(network, phasors, start, count, np.bool_(True), np.bool_(True))
     elif even:
-        sum_rows(network, phasors, rows, local, np.bool_(True), np.bool_(False))
+        sum_rows(network, phasors, start, count, np.bool_(True), np.bool_(False))
     elif network.distant:
-        sum_rows(network, phasors, rows, local, np.bool_(False), np.bool_(True))
+        sum_rows(network, phasors, start, count, np.bool_(False), np.bool_(True))
     else:
-        sum_rows(network, phasors, rows, local, np.bool_(False), np.bool_(False))
+        sum_rows(network, phasors, start, count, np.bool_(False), np.bool_(False))
+    sums, factors = pointer_to(network.sums, 0, local), pointer_to(network.factors, start, local)
+    for i in range(0, count, width(local)):
+        x, y = separated(load(sums, 2 * i), load(sums, 2 * i + width(local)))
+        store(local, i, x * load(factors, i))
+        store(local, TILE_ROOM + i, y * load(factors, i))
 
 
 def entry_points(precision: str) -> dict[str, Callable[[Record], int]]:

@@ -45,11 +45,6 @@ def load_pair(_: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
-def lane(_: Any, x: Any, index: Any) -> Any:
-    return operation(x.element, (x, index), lambda _context, builder, *values: builder.extract_element(*values))
-
-
-@intrinsic
 def interleaved(_: Any, x: Any, y: Any) -> Any:
     """x₀, y₀, x₁, y₁, …"""
     lanes = [index // 2 + index % 2 * x.lanes for index in range(2 * x.lanes)]

@@ -25,7 +25,8 @@ NETWORK = _words(
     "sources",  # edge × row of the group: where in `phasors` the source is
     "weights",  # likewise
     "even",  # for each tile, whether every row has one weight for all its edges
-    "factors",  # those weights, in the order of `places`
+    "factors",  # for each row that weight, or 1 in the other tiles
+    "sums",  # room for a tile's
     "strengths",
     "distant",  # whether the sources lie beyond the caches
 )

@@ -43,6 +43,7 @@ class Network(Geometry):
 
         phasors = aligned_zeros((self.planes, padded(first_of_halo + len(halo)), 2), self.real, 1536)
         self.describe(phasors=phasors, pitch=phasors[0].size, distant=self._is_scattered())
+        self.describe(sums=aligned_zeros((TILE, 2), self.real))
         names = ("places", "starts", "sources", "weights", "even", "factors", "strengths")
         self.describe(**{name: getattr(rows, name) for name in names})
         self._arrange_exchange(halo, phasors[:, first_of_halo:])

@@ -32,7 +32,7 @@ class Rows:
         self.sources = np.full(self.starts[-1] + AHEAD, 2 * padded(self.count), np.uint32)  # the phasor that is zero
         self.weights = np.zeros(self.starts[-1], real)  # pages that only even tiles own are never touched
         self.even = np.zeros(tiles, bool)
-        self.factors = np.zeros((tiles, TILE), real)
+        self.factors = aligned_zeros((tiles, TILE), real)
         self.strengths = aligned_zeros((tiles * TILE,), real)
 
     def pieces(self) -> Iterator[tuple[slice, range]]:
@@ -56,8 +56,8 @@ class Rows:
             self.strengths[rows] = np.bincount(owners, np.abs(weights), len(lengths))
 
             leading = np.where(lengths > 0, np.append(weights, 0.0)[firsts], 0.0)
-            self.factors[tiles] = np.take_along_axis(leading.reshape(-1, TILE), self.places[tiles], axis=1)
             self.even[tiles][owners[weights != leading[owners]] // TILE] = False
+            self.factors[tiles] = np.where(self.even[tiles, np.newaxis], leading.reshape(-1, TILE), 1.0)
             if not self.even[tiles].all():
                 self.weights[slots] = weights
 
