@@ -73,9 +73,11 @@ def reserve(path: Path, size: int) -> None:
 
 @contextmanager
 def creating(draft: Path, size: int) -> Iterator[h5py.File]:
-    """A new file of about `size` bytes, with all its blocks claimed. HDF5 recovers badly from a full disk."""
+    """A new file of at most `size` bytes, with all its blocks claimed. HDF5 can crash on a full disk."""
+    reserve(draft, 1)
+    open_hdf5(draft, "w").close()  # first, since it gives up whatever has been claimed
     reserve(draft, size)
-    with open_hdf5(draft, "w") as file:
+    with open_hdf5(draft, "r+") as file:
         yield file
     reserve(draft, draft.stat().st_size)
 

@@ -100,6 +100,20 @@ def test_a_disk_that_fills_during_the_run(tmp_path):
     assert_resumes(tmp_path, "copy/out.h5")
 
 
+def test_a_disk_that_fills_while_a_file_is_laid_out(tmp_path):
+    script = """
+import os, pathlib
+from mpisync.storage.files import creating
+with creating(pathlib.Path("disk/draft"), 2**20) as file:
+    os.system("cat /dev/zero >disk/filler")
+    for index in range(100):
+        file[str(index)] = [index] * 500
+print(os.path.getsize("disk/draft"))
+"""
+    done = on_a_small_disk(tmp_path, 2, shlex.join([sys.executable, "-c", script]))
+    assert done.returncode == 0 and 400_000 < int(done.stdout) < 500_000, done.stderr
+
+
 def test_a_disk_too_small_for_the_result(tmp_path):
     run_file(tmp_path, settings(model__n=10**6))
     run = shlex.join([*PROGRAM, "run", "run.toml", "-o", "disk/out.h5"])
