@@ -29,7 +29,8 @@ class Choices:
         self._settings, self._traits = settings, traits
         self._variants = [(variant, columns) for variant in variants(settings) for columns in self._tables()]
         self._rotors = [rotor_values(*pair) for pair in self._variants]
-        self._unlike = not all(rotors.are_alike for rotors in self._rotors)
+        models = (variant.model.equation() for variant, _ in self._variants)
+        self._unlike = not all(map(Rotors.all_follow, self._rotors, models))
         self._is_default = has_default_torque(settings)
         for variant in {repr(weight_parameters(each)): each for each, _ in self._variants}.values():
             check_weights(variant)
@@ -91,7 +92,8 @@ class Choices:
         if traits.graph is None:
             return pace
         # A graph's largest eigenvalue is up to twice a row's sum, where the mean field's equals it.
-        oscillation, relaxation, creep = (stiffness * bound / 2 for bound in self._graph_bounds)
+        per_weight = stiffness if self._is_default else max(stiffness, self._stiffness_at_hubs)
+        oscillation, relaxation, creep = (per_weight * bound / 2 for bound in self._graph_bounds)
         on_site = pace if not self._is_default else pace._replace(oscillation=0, relaxation=0, creep=0)
         return pace._replace(
             oscillation=max(math.sqrt(oscillation), on_site.oscillation),
@@ -101,7 +103,16 @@ class Choices:
 
     @cached_property
     def _torque_rates(self) -> TorqueRates:
-        return torque_rates(self._settings, self._traits.columns, abs(self._traits.median) + self._reach)
+        return self._rates_at(1.0)
+
+    @cached_property
+    def _stiffness_at_hubs(self) -> float:
+        """For each unit of weight. A local r can exceed 1, and a torque may grow faster than it does."""
+        largest = self._traits.springs.largest_sum
+        return self._rates_at(largest).stiffness / largest if largest > 1 else 0.0
+
+    def _rates_at(self, local_r: float) -> TorqueRates:
+        return torque_rates(self._settings, self._traits.columns, abs(self._traits.median) + self._reach, local_r)
 
     @cached_property
     def _graph_bounds(self) -> tuple[float, float, float]:

@@ -29,9 +29,8 @@ class Rotors(NamedTuple):
     def of(cls, *models: Model) -> "Rotors":
         return cls(*(np.array([getattr(model, name) for model in models], np.float64) for name in cls._fields))
 
-    @property
-    def are_alike(self) -> bool:
-        return all(values.min() == values.max() for values in self)
+    def all_follow(self, model: Model) -> bool:
+        return all((values == getattr(model, name)).all() for name, values in zip(self._fields, self, strict=True))
 
 
 def population_edges(settings: Settings) -> list[int]:

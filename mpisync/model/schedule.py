@@ -120,7 +120,7 @@ def variants(settings: Settings, most_stages: int = 33) -> list[Settings]:
 
 def default_interval(settings: Settings) -> float:
     """Between records: the power of ten nearest to the unit of reduced time, so 1 in reduced units."""
-    units = [model.time_unit for model in stage_models(settings) if model.coupling > 0]
+    units = [model.time_unit for model in stage_models(settings) if model.coupling > 0 and model.time_unit]
     return 10.0 ** round(math.log10(min(units, default=1.0)))
 
 

@@ -37,6 +37,11 @@ class Springs:
         self._n, self._events = graph.n, events
         self._known: dict[bytes, float] = {}
 
+    @property
+    def largest_sum(self) -> float:
+        """Of the weights on one node."""
+        return float(self._links.sum(axis=1).max())
+
     def stiffness(self, inertia: ArrayLike, friction: ArrayLike) -> Stiffness:
         """`inertia` and `friction` are numbers, or have one value for each node."""
         return Stiffness(*map(self._bound, _largest_scales(self._n, inertia, friction, self._events)))

@@ -26,7 +26,7 @@ class PointPlan:
     schedule: Schedule
     noise_seed: int | None
     program: Program | None = None  # none for the paper's torque in the mean field, which is built in
-    unlike: bool = False  # whether rotors differ in inertia, friction, temperature or σ
+    unlike: bool = False  # whether any rotor differs from [model] in inertia, friction, temperature or σ
     frame: Frame | None = None
     events: tuple["ResolvedEvent", ...] = ()
     probes: tuple[int, ...] = ()

@@ -5,7 +5,7 @@ import math
 from mpisync.errors import InputError
 from mpisync.model.given import Given
 from mpisync.model.rules.keys import PER_ROTOR, PHYSICAL, by_population, fill, given, is_varied, may_have_table, refuse
-from mpisync.model.settings import MAX_OSCILLATORS, MAX_POPULATIONS, Settings, dotted, values_taken
+from mpisync.model.settings import MAX_OSCILLATORS, MAX_POPULATIONS, Settings, dotted, values_taken, with_values
 
 
 def geometry(settings: Settings) -> Settings:
@@ -82,13 +82,13 @@ def integrator(settings: Settings) -> Settings:
 
 
 def _from_populations(settings: Settings) -> Settings:
-    """A key that every population gives may be left out of [model], and varying it there would change nothing."""
+    """A key that every population gives is replaced in [model] by the first's, so [model] describes real rotors."""
     for name in (*PER_ROTOR, "sigma"):
         own = [getattr(population, name) for population in (settings.populations or {}).values()]
         if own and None not in own and (name != "friction" or settings.model.units == "physical"):
             if is_varied(settings, name):
                 raise InputError(f"varying {name} would change nothing, since every population gives its own")
-            settings = fill(settings, {f"model.{name}": own[0]})
+            settings = with_values(settings, {f"model.{name}": own[0]})
     return settings
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mpisync.errors import InputError, warn
 from mpisync.model.rules.inputs import DRAWN
-from mpisync.model.rules.keys import PER_ROTOR, PHYSICAL, by_population, fill, is_varied, refuse
+from mpisync.model.rules.keys import PER_ROTOR, PHYSICAL, by_population, is_varied, refuse
 from mpisync.model.rules.protocol import refuse_noiseless
 from mpisync.model.rules.system import refuse_motionless
 from mpisync.model.settings import Settings, values_taken, with_values
@@ -44,11 +44,9 @@ def _with_column(settings: Settings, name: str, column: NDArray[np.float64]) -> 
         raise InputError(f"varying {name} would change nothing, since [oscillators] gives each rotor its own")
     own = [f"populations.{population}.{name}" for population in settings.populations or ()]
     refuse(settings, own, "is also a column of [oscillators]; keep one")
-    if settings.model.units == "physical" or name == "temperature":
-        return fill(settings, {f"model.{name}": largest})
-    if name == "friction" or least < largest:
+    if settings.model.units == "reduced" and (name == "friction" or (name == "inertia" and least < largest)):
         raise InputError(f"the column {name} of [oscillators] {PHYSICAL}")
-    return with_values(settings, {"model.inertia": largest})
+    return with_values(settings, {f"model.{name}": largest})
 
 
 def _check_motion(settings: Settings, columns: Mapping[str, NDArray[np.float64]]) -> None:
