@@ -120,7 +120,8 @@ def _draw_rate(axes: Axes, arguments: tuple[Any, ...], colour: Any, label: str) 
     if not 0 < threshold < math.inf:
         state = "stable" if threshold == 0 else "unstable"
         raise InputError(f"at T = {temperature:g} the incoherent state is {state} for every σ; choose another T")
-    g, curve = resolve(distribution), []  # so that a grainy list is warned of once only
+    g = resolve(distribution)  # so that a grainy list is warned of once only
+    curve: list[tuple[float, float]] = []
     for low, high in windows:  # the curve breaks off in the stable gaps
         sigmas = np.linspace(low, high, max(61 // len(windows), 9))
         rates = [

@@ -114,7 +114,8 @@ class Response:
                 assert isinstance(g, Continuous)
                 value = self._series(flat, g)
             elif isinstance(g, Peaks) and g.apart:
-                value = sum(self._one_peak(flat + sign * 1j * self.drift * g.offset, g.width) for sign in (1, -1)) / 2
+                shift = 1j * self.drift * g.offset
+                value = (self._one_peak(flat + shift, g.width) + self._one_peak(flat - shift, g.width)) / 2
             else:
                 value = self._integral(flat)
         return value.reshape(np.shape(lam)) - 1
