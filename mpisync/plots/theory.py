@@ -110,7 +110,10 @@ def _draw_branch(axes: Axes, arguments: tuple[Any, ...], colour: Any, label: str
 
 def _mark_edges(axes: Axes, windows: list[tuple[float, float]], colour: Any) -> None:
     edges = [edge for window in windows for edge in window if 0 < edge < math.inf]
-    axes.plot(edges, np.zeros(len(edges)), "o", color=colour, markerfacecolor="white", zorder=4)
+    if edges and edges[-1] == windows[-1][1]:  # σ_inc
+        axes.plot(edges.pop(), 0, "o", color=colour, markerfacecolor="white", zorder=4)
+    if edges:
+        axes.plot(edges, np.zeros(len(edges)), "|", color=colour, markersize=10)
 
 
 def _draw_rate(axes: Axes, arguments: tuple[Any, ...], colour: Any, label: str) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mpisync.plots import plot_theory
+from mpisync.theory import Bimodal
 
 
 def curves(axes):
@@ -37,3 +38,10 @@ def test_phase_diagram_cut(tmp_path):
     (axes,) = plot_theory("phase-diagram", tmp_path / "a.png", inertia=10, temperature=[0.25, 0.35]).axes
     (solid,) = (line for line in axes.lines if line.get_linestyle() == "-" and len(line.get_xdata()))
     assert solid.get_ydata()[[0, 1, -1]] == pytest.approx([0.21454, 0.13741, 0], abs=1e-5)
+
+
+def test_growth_rate_breaks_off_in_a_stable_gap():
+    figure = plot_theory("growth-rate", inertia=20, temperature=0.2, distribution=Bimodal(0.1))
+    curve, threshold, edges = (line.get_xdata() for line in figure.axes[0].lines[:3])
+    assert np.isnan(curve).sum() == 1 and not ((curve > 0.077) & (curve < 0.135)).any()
+    assert [*edges, *threshold] == pytest.approx([0.0762, 0.1353, 0.4071], abs=1e-4)
