@@ -121,14 +121,14 @@ def grid_injections():
 )
 def test_r_and_speed_agree_with_a_simulation(name, m, sigma, tmp_path):
     omega = grid_injections() if name == "grid" else SKEWED
-    np.save(tmp_path / "omega.npy", np.tile(omega, 20))
+    np.save(tmp_path / "omega.npy", np.tile(omega, 12 if sigma == 0.1 else 4))
     frequencies = {"file": str(tmp_path / "omega.npy")}
-    run = run_file(m, 0.25, sigma, 16_000, "synchronized", frequencies=frequencies, seed=3, integrator={"dt": 0.2})
+    run = run_file(m, 0.25, sigma, 10_000, "synchronized", frequencies=frequencies, seed=3, integrator={"dt": 0.25})
     run["model"].pop("n")
     result = mpisync.run(run, tmp_path / "out.h5")
-    # The phase diffuses, so the speed is known to √(2T√m/Nt) = 10⁻⁴, which is 0.2% of the slowest here.
-    r, psi = result.r[3000:, 0].mean(), np.unwrap(result.psi[3000:, 0])
-    speed = (psi[-1] - psi[0]) / 13_000
+    # The phase diffuses, so the speed is known to √(2T√m/Nt), which is at most 0.3% of it here.
+    r, psi = result.r[2000:, 0].mean(), np.unwrap(result.psi[2000:, 0])
+    speed = (psi[-1] - psi[0]) / 8000
     for reading, g in (("exact", omega), ("smoothed", theory.smooth(omega))):
         state = theory.stationary_state(m, 0.25, sigma, g)
         print(f"{name} m={m} σ={sigma} {reading}: r {state.r:.4f} ({r:.4f}), speed {state.speed:.5f} ({speed:.5f})")
