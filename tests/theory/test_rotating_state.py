@@ -9,6 +9,8 @@ from theory.oracles import run_file
 
 import mpisync
 from mpisync import MpisyncWarning, theory
+from mpisync.theory.distributions import resolve
+from mpisync.theory.stationary.rotating import resting_r
 
 QUANTILES = ndtri((np.arange(5000) + 0.5) / 5000)
 SKEWED = np.random.default_rng(2).exponential(size=2000) - 1
@@ -43,6 +45,12 @@ def test_a_symmetric_list_with_an_offset_saved_to_six_digits():
     assert r == pytest.approx(theory.stationary_r(20, 0.25, sigmas), abs=1e-4)
     assert speed[:2] == pytest.approx(7.1234567 * sigmas[:2] * math.sqrt(20), rel=1e-6) and math.isnan(speed[2])
     assert theory.sigma_coh(20, 0.25, omega) == pytest.approx(theory.sigma_coh(20, 0.25), rel=5e-5)
+
+
+def test_a_single_state_lies_on_the_whole_branch():
+    sigmas = [0.01, 0.1, 0.189, 0.191]
+    found = [resting_r(20.0, 0.25, sigma, resolve("gaussian")) for sigma in sigmas]
+    assert found == pytest.approx(theory.stationary_r(20, 0.25, sigmas), abs=2e-5)
 
 
 def test_a_normal_sample_has_a_state_near_the_gaussians():

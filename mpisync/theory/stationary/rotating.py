@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from mpisync.theory.arguments import Array, TheoryError
-from mpisync.theory.distributions import Cells, Listed
+from mpisync.theory.distributions import Cells, Distribution, Listed
 from mpisync.theory.limits import equilibrium_r
 from mpisync.theory.stationary.branch import Branch
 from mpisync.theory.stationary.fields import Field
@@ -87,6 +87,31 @@ def rotating_state(inertia: float, temperature: float, sigma: float, g: Listed) 
     """The largest self-consistent r, its speed, and whether the rotors left running would form a second cluster."""
     fields = Fields(inertia, temperature)
     samples = Samples(lambda x: fields(x).balance(g, sigma), FIRST_INTERVALS)
+    if (x := strongest(fields, samples)) is None:
+        return 0.0, math.nan, False
+    below, above = max(y for y in samples.known if y <= x), min(y for y in samples.known if y >= x)
+    field = fields(below)
+    if abs(samples.known[above][1] - samples.known[below][1]) > 0.2 * field.scale:  # two clusters are equally strong
+        torque = samples.known[below][1]
+    else:
+        torque = float(samples.spline(1)(x))
+    return fields.r(x), float(fields.speed(g, sigma, torque)), has_rival(fields(0.0), g, sigma, torque, field.scale)
+
+
+@lru_cache(maxsize=4096)
+def resting_r(inertia: float, temperature: float, sigma: float, g: Distribution) -> float:
+    """The same for a symmetric g and T > 0, without the cost of the whole branch."""
+    fields = Fields(inertia, temperature)
+
+    def gain(x: float) -> tuple[float, float]:
+        return float(torque_table(inertia, temperature, fields.r(x)).average(g, np.array([sigma]))[0]), 0.0
+
+    x = strongest(fields, Samples(gain, FIRST_INTERVALS))
+    return 0.0 if x is None else fields.r(x)
+
+
+def strongest(fields: Fields, samples: Samples) -> float | None:
+    """The largest x at which the sampled gain is 1."""
 
     def locate() -> float:
         if samples.known[1.0][0] >= 1:  # σ is so small that this is equilibrium, to within the tables' error
@@ -98,15 +123,7 @@ def rotating_state(inertia: float, temperature: float, sigma: float, g: Listed) 
         return bool(samples.spline(0)(samples.peak()) >= 1)
 
     x, _ = samples.refine(locate, lambda x: fields.r(x) if exists() else float(samples.spline(0)(x)))
-    if not exists():
-        return 0.0, math.nan, False
-    below, above = max(y for y in samples.known if y <= x), min(y for y in samples.known if y >= x)
-    field = fields(below)
-    if abs(samples.known[above][1] - samples.known[below][1]) > 0.2 * field.scale:  # two clusters are equally strong
-        torque = samples.known[below][1]
-    else:
-        torque = float(samples.spline(1)(x))
-    return fields.r(x), float(fields.speed(g, sigma, torque)), has_rival(fields(0.0), g, sigma, torque, field.scale)
+    return x if exists() else None
 
 
 def has_rival(weak: Field, g: Listed, sigma: float, torque: float, locked_within: float) -> bool:

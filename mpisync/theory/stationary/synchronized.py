@@ -16,11 +16,12 @@ from mpisync.theory.smoothing import Smoothed
 from mpisync.theory.stability.windows import heaviest_share
 from mpisync.theory.stationary.branch import Branch
 from mpisync.theory.stationary.consistency import SeveralBranches, consistency
-from mpisync.theory.stationary.rotating import rotating_branch, rotating_state, rotating_threshold
+from mpisync.theory.stationary.rotating import resting_r, rotating_branch, rotating_state, rotating_threshold
 from mpisync.theory.stationary.torque_table import UnresolvedRotor, torque_table
 from mpisync.theory.uncertainty import warn_if_grainy, with_grain_check
 
 PARTIAL_REACHES = (0.55, 0.3)  # shares of the equilibrium r
+SLOW_BRANCH = 0.1  # below this T the whole branch costs far more than one state
 NEAREST_TO_CRITICAL = 1e-8  # of T to 1/2; closer, the branch is lost in rounding error
 
 
@@ -106,6 +107,8 @@ def upper_state(inertia: float, temperature: float, sigma: float, g: Distributio
         return kuramoto_r(sigma, g), speed, False
     if not is_kuramotos(inertia, temperature, g):
         require_noise(temperature)
+        if g.unimodal and temperature < SLOW_BRANCH and inertia:
+            return resting_r(inertia, temperature, sigma, g), speed, False
         if not isinstance(g, Listed):
             return consistency(inertia, temperature, g).upper_r(sigma), speed, False
         if g.symmetric and lasting_share(g) <= 2 * temperature:
