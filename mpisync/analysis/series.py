@@ -33,6 +33,7 @@ class Window:
     period: float | None = None
     swept: float | None = None  # the value of a sweep's parameter
     _blocks: dict[tuple[str, int], Array] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _drifting: dict[str, bool] = field(default_factory=dict, init=False, repr=False, compare=False)
     _noises: dict[str, Noise] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @cached_property
@@ -101,7 +102,10 @@ class Window:
         return noise._replace(error=math.nan) if self._hides_slow_energy(name, blocks) else noise
 
     def drifts(self, name: str) -> bool:
-        return not self.is_at_rest(name) and means.drifts(self.blocks(name), self.noise(name).correlation_times)
+        if name not in self._drifting:
+            spanned = self.noise(name).correlation_times
+            self._drifting[name] = not self.is_at_rest(name) and means.drifts(self.blocks(name), spanned)
+        return self._drifting[name]
 
     def mean(self, name: str) -> Estimate:
         blocks = self.blocks(name)

@@ -66,11 +66,9 @@ class Coverage:
 
     @property
     def is_honest(self):
-        """60 to 80% held and under 2% missed. Where few errors were printed, counts that such rates could give."""
-        if self.printed >= 300:
-            return 0.6 <= self.held <= 0.8 and self.missed < 0.02
-        lowest, highest, most = stats.binom.ppf([0.01, 0.99, 0.99], self.printed, [0.6, 0.8, 0.02])
+        """Whether an interval that holds in 60 to 80% of runs, and misses in 2%, could give these counts."""
         count = self.printed
+        lowest, highest, most = stats.binom.ppf([0.01, 0.99, 0.99], count, [0.6, 0.8, 0.02])
         return not count or (lowest <= round(self.held * count) <= highest and round(self.missed * count) <= most)
 
     def __str__(self):

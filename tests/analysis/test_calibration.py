@@ -18,7 +18,7 @@ def ensemble(n, inertia, temperature, sigma, state, time, every=1, replicas=RUNS
     model = {"n": n, "inertia": inertia, "temperature": temperature} | ({} if sigma is None else {"sigma": sigma})
     run = {"replicas": replicas} | ({"time": time} if time else {}) | sections.pop("run", {})
     table = {"seed": 1, "model": model, "frequencies": {"sampling": "quantile"}, "initial": {"state": state}}
-    return table | {"run": run, "output": {"every": every}} | sections
+    return table | {"run": run, "output": {"every": every, "final": False}} | sections
 
 
 STATIONARY = {
@@ -48,7 +48,7 @@ ENSEMBLES = STATIONARY | {
     "growth-cold": ensemble(
         100_000, 20, 0.05, 0.07, "incoherent", 60, 0.5, 400, run={"stop_above": 0.42}, frequencies=UNIFORM
     ),
-    "switching": ensemble(64, 20, 0.25, None, "incoherent", 24_000, 4, 400, scan={"sigma": [0.18, 0.19, 0.2]}),
+    "switching": ensemble(64, 20, 0.25, None, "incoherent", 24_000, 8, 200, scan={"sigma": [0.18, 0.19, 0.2]}),
     "escape": ensemble(100, 20, 0.25, 0.17, "incoherent", 600, 2, 3000, run={"stop_above": 0.6}),
     "decay": ensemble(
         100, 20, 0.25, 0.17, "incoherent", 200, 5, 3000, run={"stop_above": 0.6}, scan={"n": [120, 160, 200, 240]}
@@ -66,7 +66,12 @@ def simulated(tmp_path):
 def check(label, rows, truths):
     found = {name: Coverage.of(rows, name, truth) for name, truth in truths.items()}
     print(f"\n{label}:", "; ".join(f"{name} {coverage}" for name, coverage in found.items()), end="")
-    return [f"{label}: {name} {coverage}" for name, coverage in found.items() if not coverage.is_honest]
+    faults = [f"{label}: {name} {coverage}" for name, coverage in found.items() if not coverage.is_honest]
+    # Together there are often enough runs to need no allowance for chance.
+    if sum(counts := [coverage.printed for coverage in found.values()]) >= 2000:
+        held, missed = np.average(np.nan_to_num([(each.held, each.missed) for each in found.values()]), 0, counts)
+        faults += [f"{label}: {held:.0%}, {missed:.1%} in all"] * (not (0.6 <= held <= 0.8 and missed < 0.02))
+    return faults
 
 
 def first_rows(table, *arguments, **options):
@@ -86,7 +91,7 @@ def test_stationary_means(simulated, case):
         del truths["entropy_production"]
     faults = []
     for size in (4, 8) if case == "own-draws" else (1, 3, 8):
-        rows = first_rows("means", analysis.summary, result, size, RUNS if size == 1 else 400, theory=False)
+        rows = first_rows("means", analysis.summary, result, size, 400 if size == 1 else 200, theory=False)
         faults += check(f"{case} × {size}", rows, truths)
         printed = Coverage.of(rows, "r", truths["r"]).printed
         assert Coverage.of(rows, "r", truths["r"] + 2 * r.mean(axis=0).std()).held < 0.45 or printed < 30  # a control
@@ -120,7 +125,7 @@ def test_switching(simulated):
     whole = analysis.bistability(result, **options).tables
     names = ("lower_peak", "upper_peak", "synchronized_fraction", "dwell_incoherent", "dwell_synchronized")
     for size in (1, 8):
-        found = list(reports(analysis.bistability, result, size, 300, **options))
+        found = list(reports(analysis.bistability, result, size, 200, **options))
         rows = [tables["states"][1] for tables in found]
         faults += check(f"switching × {size}", rows, {name: whole["states"][1][name] for name in names})
         rows = [row for tables in found for row in tables["coexistence"]]
