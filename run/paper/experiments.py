@@ -93,7 +93,7 @@ def hysteresis_at_large_n(folder: Folder) -> Iterator[Comparison]:
     plot(folder.result("hysteresis-large"), folder.figure("hysteresis-large"))
     yield from loop_comparisons(tables["loop"], lambda _: f"σ_inc = {SIGMA_INC}")
     upper = [row for row in tables["branches"] if row["direction"] == 1 and row["value"] <= 0.18]
-    largest = max(abs(row["r"] - row["r_theory"]) for row in upper)
+    largest = max(abs(row["r"] - theory.stationary_r(INERTIA, TEMPERATURE, row["value"])) for row in upper)
     yield Comparison("largest distance of r from the upper branch, σ ≤ 0.18", simulated=f"{largest:.4f}")
 
 

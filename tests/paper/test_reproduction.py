@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from mpisync import load_settings, open_result
+from mpisync import load_settings, open_result, theory
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = [sys.executable, ROOT / "run/paper/reproduce.py"]
@@ -92,7 +92,7 @@ def test_sweep_follows_the_upper_branch_and_jumps_at_both_thresholds(full):
     (loop,) = result["loop"]
     upper = {row["value"]: row for row in result["branches"] if row["direction"] == 1 and row["value"] <= 0.18}
     assert loop["n"] >= 20_000 and len(upper) == 37
-    assert all(abs(row["r"] - row["r_theory"]) < 0.005 for row in upper.values())
+    assert all(abs(row["r"] - theory.stationary_r(20, 0.25, sigma)) < 0.005 for sigma, row in upper.items())
     assert [upper[sigma]["r"] for sigma in (0.11, 0.15, 0.18)] == pytest.approx([0.80457, 0.75789, 0.66204], abs=0.005)
     assert (loop["onset"], loop["loss"]) == pytest.approx((SIGMA_INC, SIGMA_COH), abs=0.01)
 
