@@ -1,8 +1,13 @@
 """The judgement on series whose kind is known, and pooling."""
 
+import json
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from analysis.synthetic import correlated, planar_noise, telegraph, write_escapes, write_result, write_sweep
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from mpisync import InputError, MpisyncWarning, analysis, plots
 
@@ -75,3 +80,20 @@ def test_what_is_not_independent_or_not_alike_is_not_pooled(tmp_path):
         analysis.summary([seeded(tmp_path, seed, r, frequencies__shared=True) for seed in (1, 2)], pool=True)
     with pytest.warns(MpisyncWarning, match="nothing was pooled"):
         analysis.summary([first, seeded(tmp_path, 3, r, model__sigma=0.1)], pool=True, theory=False)
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.sampled_from([0.0, 1e-17, 0.05, 0.5, 1.0]), min_size=1, max_size=4),
+    st.integers(1, 300),
+    st.sampled_from([1, 2, 9]),
+    st.sampled_from([0, 1e-16, 1e-3]),
+)
+def test_degenerate_series_give_a_report_or_a_reason(tmp_path_factory, levels, length, replicas, jitter):
+    steps = np.resize(np.repeat(levels, length), 600)[:, None]
+    r = np.clip(steps + jitter * np.random.default_rng(length).standard_normal((600, replicas)), 0, 1)
+    path = write_result(tmp_path_factory.mktemp("odd") / "a.h5", {"r": r})
+    for analyse in (analysis.summary, analysis.bistability, analysis.growth):
+        with suppress(InputError):
+            rows = next(iter(json.loads(analyse(path, theory=False).to_json())["tables"].values()))
+            assert all(value is None or value >= 0 for key, value in rows[0].items() if key.endswith("_error"))
