@@ -131,3 +131,9 @@ def test_the_bits_are_the_same_on_any_ranks_and_across_a_kill(tmp_path, referenc
     assert not mpisync.open_result(output).complete
     support.cli("run", file, "-o", output, "--resume", ranks=3)
     support.assert_same_bits(output, reference.path)
+
+
+def test_populations_that_are_alike_have_the_rate_of_the_whole(tmp_path, reference):
+    table = changed(SMALL, rare={"trials": 500}) | {"seed": 2, "populations": {"a": {"n": 50}, "b": {"n": 150}}}
+    (found, error), (whole, its_error) = log_rate(mpisync.run(table, tmp_path / "out.h5")), log_rate(reference)
+    assert abs(found - whole) < 3 * np.hypot(error, its_error)

@@ -71,3 +71,25 @@ def test_the_rate_does_not_depend_on_the_coordinate(tmp_path, monkeypatch, direc
     r_alone = log_rate(search(tmp_path, paper_model(250, direction, trials=4000, seed=2)))
     print(f"{direction}: ln(rate) = {np.round(forecast, 3)} by the forecast, {np.round(r_alone, 3)} by r alone")
     assert abs(forecast[0] - r_alone[0]) < 2.5 * np.hypot(forecast[1], r_alone[1]) and forecast[1] < r_alone[1]
+
+
+def ring_of_neighbours(folder, kind):
+    """Each of 120 sites feels the 30 on either side."""
+    if kind == "lattice":
+        return {"lattice": {"shape": [120], "weight": "1", "radius": 30}}
+    lines = [f"{site},{(site + distance) % 120}" for site in range(120) for distance in range(1, 31)]
+    (folder / "ring.csv").write_text("\n".join(["source,target", *lines]))
+    return {"network": {"file": str(folder / "ring.csv"), "normalize": "degree"}}
+
+
+def test_rates_on_a_lattice_and_a_network_agree_with_plain_simulation(tmp_path):
+    plain = exact_model(
+        120, temperature=0.64, run={"time": 20_000, "replicas": 16}, **ring_of_neighbours(tmp_path, "lattice")
+    )
+    del plain["rare"]
+    counted, error = counted_rates(mpisync.run(plain, tmp_path / "plain.h5"), 0.2, 0.72, 10)["down"]
+    for kind in ("lattice", "network"):
+        table = exact_model(120, "down", temperature=0.64, **ring_of_neighbours(tmp_path, kind))
+        found, own_error = log_rate(search(tmp_path, table))
+        print(f"{kind}: {np.exp(found):.3g} ± {own_error:.1%}, plain {np.exp(counted):.3g} ± {error:.1%}")
+        assert abs(found - counted) < 2.5 * np.hypot(error, own_error)
