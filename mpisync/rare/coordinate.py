@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mpisync.model.rotors import Array
 
 R = 0  # among the features
-RIDGE = 1e-4  # of each feature's variance; steadies the fit where features repeat each other
+RIDGE = 1e-3  # of each feature's variance; steadies the fit where features repeat each other
 FADED = 0.15  # an autocorrelation that counts as forgotten
 
 

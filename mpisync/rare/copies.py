@@ -101,7 +101,7 @@ class Copies:
         return features
 
     def stop(self, rows: NDArray[np.intp]) -> None:
-        self._system.steps[rows] = ~self._system.step
+        self._system.steps[rows] = ~self._system.steps_reached[rows]
 
     def states(self, rows: NDArray[np.intp]) -> Rows:
         system = self._system

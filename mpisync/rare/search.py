@@ -9,13 +9,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.model.rotors import Array
 from mpisync.rare import coordinate, genealogy
 from mpisync.rare.coordinate import R, Surface, r_surface
 from mpisync.rare.copies import FEATURES, stream_seed, time_unit
 from mpisync.rare.record import Record
 from mpisync.rare.rows import Rows, continued, count, joined, take
-from mpisync.rare.trials import FATES, HOME, LEVEL, TARGET, UNDECIDED, Course, Order, Outcome
+from mpisync.rare.trials import FATES, HOME, LEVEL, SPARED, TARGET, UNDECIDED, Course, Margins, Order, Outcome
 from mpisync.simulation.point import PointPlan
 
 EXPLORERS = 32
@@ -25,6 +24,7 @@ FIRST_LEVEL = 0.85  # the part of its time that the starting state spends short 
 UNCOUNTED_CYCLES, CYCLES = 2, 8
 SCOUTED, LEAP, AHEAD = 1.5, 0.25, range(4, 9)  # relaxation times; and the leaps after which r is forecast
 CHANCE = 0.3  # of reaching the next level, as aimed for
+NEAR = 2  # to a level, in the typical changes of the coordinate over one check
 FORGETTING = 0.85  # the weight of the earlier levels in the fit of the coordinate
 PATIENCE = 100  # relaxation times for a trial to meet its fate, or run.time if that is longer
 LARGEST_LOG_ERROR, FEWEST_FAMILIES = 0.5, 4
@@ -93,7 +93,7 @@ class Search:
         record, stride = self.record, self.exploring_stride
         if not record.pool:
             first = self._launch(Course(stride, 0, kept=(UNDECIDED,), watched=True), None, np.arange(EXPLORERS))
-            record.pool, record.series = _states(first), first.trials["series"]
+            record.pool, record.series = _states(first.ends), first.trials["series"]
             record.explorers, record.start_r = np.arange(EXPLORERS), float(record.series[..., R].mean())
             record.direction = 1 if self.target > record.start_r else -1
         leg = min(max(record.explored // 4, SHORTEST_LEG), LONGEST_LEG, self.exploring_checks - record.explored)
@@ -102,7 +102,7 @@ class Search:
         series = np.full((EXPLORERS, leg, FEATURES), np.nan)
         series[record.explorers, : outcome.trials["series"].shape[1] - 1] = outcome.trials["series"][:, 1:]
         record.series = np.concatenate([record.series, series], axis=1)[:, -KEPT_CHECKS:]
-        record.pool, record.explorers = _states(outcome), record.explorers[outcome.trials["fate"] == UNDECIDED]
+        record.pool, record.explorers = _states(outcome.ends), record.explorers[outcome.trials["fate"] == UNDECIDED]
         record.explored += leg
         if record.explored == self.exploring_checks or len(record.explorers) <= EXPLORERS // 2:
             record.stage = "chart"
@@ -129,7 +129,7 @@ class Search:
         """Make walkers of the explorers, at home."""
         record, walkers = self.record, max(-(-self.trials // CYCLES), EXPLORERS)
         outcome = self._launch(self._course(kept=(HOME,)), record.pool, self._spread(walkers))
-        record.pool = _states(outcome)
+        record.pool = _states(outcome.ends)
         if not count(record.pool):
             raise NoRate(self._unsettled())
         record.pool, record.walked = take(record.pool, self._spread(walkers)), np.zeros(walkers)
@@ -140,29 +140,29 @@ class Search:
         record, walkers = self.record, np.arange(count(self.record.pool))
         level = Surface(record.basin_weights, record.first_height)
         out = self._launch(self._course(level=level, kept=tuple(FATES))._replace(away=()), record.pool, walkers)
-        back = self._launch(self._course(kept=(HOME,)), _states(out), walkers)
+        back = self._launch(self._course(kept=(HOME,)), _states(out.ends), walkers)
         for outcome in (out, back):
             self._check_decided(outcome, len(walkers))
         home = back.trials["fate"] == HOME
         latest = np.where(home, len(walkers) + np.cumsum(home) - 1, walkers)
-        record.pool = take(joined([record.pool, _states(back)]), latest)
+        record.pool = take(joined([record.pool, _states(back.ends)]), latest)
         record.cycles += 1
         if record.cycles > UNCOUNTED_CYCLES:
             record.walked = record.walked + out.trials["checks"] + back.trials["checks"]
             record.crossings = joined([record.crossings, out.ends]) if record.crossings else out.ends
         if record.cycles == UNCOUNTED_CYCLES + CYCLES:
-            record.pool, record.paths = _states(Outcome({}, record.crossings)), record.crossings["path"]
+            record.pool, record.paths = _states(record.crossings), record.crossings["path"]
             record.parents, record.way = [np.tile(walkers, CYCLES)], np.zeros(len(record.paths))
             record.crossings, record.stage = {}, "climb"
 
     def _climb(self) -> None:
         """Scouts fit the coordinate and place the next level. The trials that count are others, with other noise."""
         record, steps = self.record, self.record.steps
-        level = self._next_level()
+        level, margins = self._next_level()
         parents = self._spread(self.trials)
-        outcome = self._launch(self._course(level=level, kept=(LEVEL, TARGET)), record.pool, parents)
+        outcome = self._launch(self._course(level, (LEVEL, TARGET))._replace(margins=margins), record.pool, parents)
         fates, checks = outcome.trials["fate"], outcome.trials["checks"]
-        reached = count(outcome.ends)
+        reached = int(outcome.trials["weight"][np.isin(fates, (LEVEL, TARGET))].sum())
         self._check_decided(outcome, reached)
         if not reached:
             raise NoRate(f"no trial arrives: all fall back from r = {self.pool_r:.3g}. Raise rare.trials")
@@ -197,7 +197,8 @@ class Search:
             self._check_lifetime()
             record.stage = "done"
 
-    def _next_level(self) -> Surface:
+    def _next_level(self) -> tuple[Surface, Margins]:
+        """The floor lies below the deepest dip of any scout that still got to the level."""
         record = self.record
         window = round(SCOUTED * record.relaxation)
         course = self._course(least=window, watched=True)
@@ -206,15 +207,27 @@ class Search:
         latest = coordinate.covariance(series[:, : window + 1], self._leap)
         record.covariance = FORGETTING * record.covariance + (1 - FORGETTING) * latest
         weights = coordinate.forecast_weights(record.covariance, AHEAD, record.direction)
-        fates = course.fates(np.nan_to_num(series))
-        heights = np.where(fates == TARGET, np.inf, Surface(weights, 0.0).coordinate(series))
+        fates, heights = course.fates(np.nan_to_num(series)), Surface(weights, 0.0).coordinate(series)
+        pace = math.sqrt(np.nanmean(np.diff(heights[:, : window + 1]) ** 2))
+        heights[fates == TARGET] = np.inf
         heights[np.logical_or.accumulate((fates == HOME) | np.isnan(series[..., R]), axis=1)] = -np.inf
-        return Surface(weights, float(np.quantile(heights.max(axis=1), 1 - CHANCE, method="higher")))
+        height = float(np.quantile(heights.max(axis=1), 1 - CHANCE, method="higher"))
+        before_success = np.logical_or.accumulate((heights >= height)[:, ::-1], axis=1)[:, ::-1]
+        before_success &= ~np.logical_or.accumulate(heights >= height, axis=1)
+        lowest = min(heights[before_success].min(initial=height), np.median(heights[:, 0]))
+        lot = stream_seed(self.point.noise_seed, ~record.streams) // 2**32 % SPARED
+        return Surface(weights, height), Margins(height - NEAR * pace, float(lowest) - NEAR * pace, lot)
 
     def _descend(self, outcome: Outcome, parents: NDArray[np.intp], chosen: NDArray[np.bool_]) -> None:
-        record, parents = self.record, parents[chosen]
-        record.pool, record.paths = _states(outcome), continued(record.paths[parents], outcome.ends["path"])
-        record.way = record.way[parents] + outcome.trials["checks"][chosen]
+        """The `chosen` trials, whose ends were kept, become the pool. One that was spared is in it several times."""
+        record, weights = self.record, outcome.trials["weight"][chosen]
+        ends, trials = (
+            take(outcome.ends, np.repeat(np.arange(len(weights)), weights)),
+            np.flatnonzero(chosen).repeat(weights),
+        )
+        parents = parents[trials]
+        record.pool, record.paths = _states(ends), continued(record.paths[parents], ends["path"])
+        record.way = record.way[parents] + outcome.trials["checks"][trials]
         record.parents = [*record.parents, parents]
         scatter = self.scatter
         if scatter.log_error > LARGEST_LOG_ERROR or scatter.families < FEWEST_FAMILIES:
@@ -224,7 +237,7 @@ class Search:
             )
 
     def _check_decided(self, outcome: Outcome, successes: int) -> None:
-        if (outcome.trials["fate"] == UNDECIDED).sum() > 0.02 * successes:
+        if outcome.trials["weight"][outcome.trials["fate"] == UNDECIDED].sum() > 0.02 * successes:
             raise NoRate(
                 f"trials do not arrive: from r = {self.pool_r:.3g} some neither get on nor fall back within "
                 f"t = {self._course().most * self.check_time:g}. A state may lie short of rare.target: move the "
@@ -282,5 +295,5 @@ class Search:
         return float(self.record.pool["features"][:, R].mean())
 
 
-def _states(outcome: Outcome) -> dict[str, Array]:
-    return {name: values for name, values in outcome.ends.items() if name != "path"}
+def _states(ends: Rows) -> Rows:
+    return {name: values for name, values in ends.items() if name != "path"}

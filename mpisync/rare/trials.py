@@ -11,7 +11,17 @@ from mpisync.rare.coordinate import R, Surface
 from mpisync.rare.copies import Copies, Original
 from mpisync.rare.rows import Rows, joined, take
 
-UNDECIDED, HOME, LEVEL, TARGET = FATES = range(4)
+UNDECIDED, HOME, LEVEL, TARGET, DROPPED = FATES = range(5)
+GLANCES = 5  # in one check, at the trials that are near the level
+SPARED = 5  # of the trials that sink below the floor one in so many goes on, and counts for all of them
+
+
+class Margins(NamedTuple):
+    """Heights below a level, on its own coordinate."""
+
+    near: float
+    floor: float
+    lot: int  # picks the trials that are spared
 
 
 class Course(NamedTuple):
@@ -25,6 +35,7 @@ class Course(NamedTuple):
     target: Surface | None = None
     kept: tuple[int, ...] = ()  # the fates whose states and paths are wanted
     watched: bool = False  # whether all features of all trials are wanted, at every check
+    margins: Margins | None = None
 
     def fates(self, features: Array) -> NDArray[np.int8]:
         fates = np.zeros(features.shape[:-1], np.int8)
@@ -54,7 +65,7 @@ class Order(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    trials: Rows  # fate, checks, and if watched the series of features from the start on
+    trials: Rows  # fate, checks, weight, and if watched the series of features from the start on
     ends: Rows  # of the trials that are kept: their states, and in `path` their r at each check after the start
 
 
@@ -69,17 +80,23 @@ def run_trials(original: Original, order: Order, give_up: Callable[[], object]) 
     copies = Copies(original, order.stream, range(order.first, order.first + size), starts)
     live, fates, checks = np.arange(size), np.zeros(size, np.int8), np.zeros(size, np.int64)
     now = copies.features(live)
-    last, seen = now.copy(), []
+    last, seen, weights = now.copy(), [], np.ones(size, np.int64)
+    near = live[:0]
     for check in range(course.most + 1):
         if check:
             if give_up():
                 return None
-            copies.advance(course.stride)
+            _advance(copies, course, near)
             now = copies.features(live)
         seen.append((live, now if course.watched else now[:, R].astype(np.float32)))
         if check < course.least:
             continue
         fate = course.fates(now)
+        if course.level and (margins := course.margins):
+            heights, going = course.level.coordinate(now), fate == UNDECIDED
+            sunk, near = going & (heights < margins.floor), live[going & (heights >= margins.near)]
+            weights[live[sunk]] = SPARED
+            fate[sunk & ((order.first + live) % SPARED != margins.lot)] = DROPPED
         ended = (fate != UNDECIDED) | (check == course.most)
         if ended.any():
             rows = live[ended]
@@ -96,4 +113,15 @@ def run_trials(original: Original, order: Order, give_up: Callable[[], object]) 
     path = (series[..., R] if course.watched else series)[kept, 1 : checks[kept].max(initial=0) + 1]
     ends: Rows = {"features": last[kept], "path": path.astype(np.float32)}
     watched: Rows = {"series": series} if course.watched else {}
-    return Outcome({"fate": fates, "checks": checks, **watched}, copies.states(kept) | ends)
+    return Outcome({"fate": fates, "checks": checks, "weight": weights, **watched}, copies.states(kept) | ends)
+
+
+def _advance(copies: Copies, course: Course, near: NDArray[np.intp]) -> None:
+    """By one check. Trials that overshot the level unseen would be worth far more than the rest, and dominate."""
+    left, glance = course.stride, -(-course.stride // GLANCES)
+    while course.level and len(near) and left > glance:
+        copies.advance(glance)
+        reached = course.level.reached(copies.features(near))
+        copies.stop(near[reached])
+        near, left = near[~reached], left - glance
+    copies.advance(left)
