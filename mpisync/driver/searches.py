@@ -26,7 +26,7 @@ from mpisync.simulation.tables import Tables
 from mpisync.storage.files import explained_write_errors, open_hdf5, sync
 from mpisync.storage.result import reading
 
-BATCH_ROTORS = 2**17  # on a rank in one round: enough to hide Python's share, and few enough for the caches
+BATCH_ROTORS = 3 * 2**17  # on a rank in one round: enough to hide Python's share, and few enough for the caches
 
 
 class Task(NamedTuple):

@@ -21,7 +21,7 @@ DIRECTIONS: dict[str, dict[str, Any]] = {"up": {}, "down": {"initial.state": "sy
 # The barriers grow with the inertia, so the sizes shrink. Each pair of σ comes from a rough search at one size.
 MEASUREMENTS: dict[str, dict[str, Any]] = {
     "m20": {},
-    "m20-half-step": {"integrator.dt": 0.5, "seed": 2},
+    "m20-half-step": {"integrator.dt": 0.5, "seed": 2, "scan.n": [150, 300, 450]},
     "m10": {"model.inertia": 10, "scan.sigma": [0.196, 0.202], "scan.n": [250, 500, 750]},
     "m50": {"model.inertia": 50, "scan.sigma": [0.134, 0.14], "scan.n": [120, 240, 360], "run.time": 1500},
 }

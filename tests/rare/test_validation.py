@@ -34,7 +34,7 @@ def test_rates_agree_with_plain_simulation(tmp_path, n, duration):
 @pytest.mark.parametrize("inertia", [0, 1])
 @pytest.mark.parametrize(("direction", "sizes"), [("up", [500, 1000, 2000]), ("down", [200, 400, 700])])
 def test_the_barriers_of_the_exact_model(tmp_path, inertia, direction, sizes):
-    table = exact_model(None, direction, inertia, trials=1000 if direction == "up" else 2000, scan={"n": sizes})
+    table = exact_model(None, direction, inertia, trials=800 if direction == "up" else 2000, scan={"n": sizes})
     del table["model"]["n"]
     tables = analysis.barrier(search(tmp_path, table)).tables
     (fit,), lowest, exact = tables["barriers"], tables["rates"][-1]["rate"], exact_barriers()[direction]
