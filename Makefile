@@ -53,7 +53,7 @@ define benchmarks
 	echo "Summary, kept in $$MPISYNC_BENCH_SUMMARY"; echo; cat $$MPISYNC_BENCH_SUMMARY; exit $$status
 endef
 
-bench: $(VENV)/installed
+bench: $(VENV)/installed-peers
 	$(call benchmarks,targets geometries)
 
 bench-quick: $(VENV)/installed

@@ -32,6 +32,10 @@ MODEL = {"inertia": 20, "temperature": 0.25, "sigma": 0.11}
 DT = 0.1
 SCRATCH = tempfile.TemporaryDirectory(prefix="mpisync-benchmarks-")
 SUMMARY = "MPISYNC_BENCH_SUMMARY"  # a variable that may name a file, to which every table is added
+# A child's peak starts from its parent's size, so the parent must be small.
+PEAK = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 
 
 class Effort(NamedTuple):
@@ -133,6 +137,15 @@ def run(settings: RunFile, ranks: int | None = None, name: str = "out", **variab
     return json.loads(done.stdout)
 
 
+def peak_and_summary(settings: RunFile) -> tuple[int, dict[str, Any]]:
+    """The peak resident size in bytes. The summary also has the command's `wall_seconds`."""
+    began = time.perf_counter()
+    summary, peak = subprocess.check_output([sys.executable, "-c", PEAK, *command(settings)]).splitlines()
+    seconds = time.perf_counter() - began
+    result_path().unlink()
+    return int(peak), json.loads(summary) | {"wall_seconds": seconds}
+
+
 def wall_seconds(task: Callable[[], object]) -> float:
     began = time.perf_counter()
     task()
@@ -177,10 +190,15 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
             print(text, file=file)
 
 
-def main(groups: Mapping[str, Group], description: str | None = None) -> int:
+def main(
+    groups: Mapping[str, Group], description: str | None = None, on_request: Mapping[str, Group] | None = None
+) -> int:
     """Print each figure once it is known, and a table at the end. Returns 1 if a full run misses a target."""
+    usual_names, groups = list(groups), {**groups, **(on_request or {})}
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(groups)}; by default all")
+    parser.add_argument(
+        "groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(groups)}; by default {', '.join(usual_names)}"
+    )
     parser.add_argument("--quick", action="store_true", help="few and short runs, too rough to judge a target by")
     parser.add_argument("--rounds", type=int, help="turns of each contestant")
     parser.add_argument("--length", type=float, help="of each run, as a share of the full one")
@@ -191,7 +209,7 @@ def main(groups: Mapping[str, Group], description: str | None = None) -> int:
     effort = Effort(arguments.rounds or usual.rounds, arguments.length or usual.length)
     figures, began = [], time.monotonic()
     try:
-        for name in arguments.groups or groups:
+        for name in arguments.groups or usual_names:
             print(f"{name}, from {time.monotonic() - began:.0f} s", flush=True)
             for figure in groups[name](effort):
                 figures.append(figure)

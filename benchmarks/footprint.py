@@ -1,6 +1,5 @@
 """What a run costs besides its steps: start-up, records, checkpoints and memory."""
 
-import json
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -12,11 +11,10 @@ from contest import (
     Effort,
     Figure,
     RunFile,
-    command,
     compare,
     cost_of,
     median_ratio,
-    result_path,
+    peak_and_summary,
     run,
     run_here,
     stepping_cost,
@@ -30,11 +28,6 @@ from mpisync.driver.plan import make_plan
 from mpisync.machine.parallel import Team
 from mpisync.simulation.filling import fill_initial_state
 from mpisync.simulation.system import System
-
-# A child's peak starts from its parent's size, so the parent must be small.
-PEAK = """import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True)
-print(1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 
 
 def start(effort: Effort) -> Iterator[Figure]:
@@ -87,6 +80,5 @@ def size(effort: Effort) -> Iterator[Figure]:
 
 
 def _peak_and_cost(settings: RunFile) -> tuple[int, float]:
-    summary, peak = subprocess.check_output([sys.executable, "-c", PEAK, *command(settings)]).splitlines()
-    result_path().unlink()
-    return int(peak), cost_of(json.loads(summary))
+    peak, summary = peak_and_summary(settings)
+    return peak, cost_of(summary)

@@ -119,13 +119,18 @@ def ranks(effort: Effort) -> Iterator[Figure]:
     for n, rounds in ((10**4, effort.rounds), (10**6, effort.rounds // 3)):
         if not rounds:
             continue
-        settings = work(n, effort.steps(2.4e8, n))
-        contestants = {count: partial(stepping_cost, settings, count) for count in (1, 2)}
-        costs = take_turns(contestants | {"pair": partial(_cost_side_by_side, settings)}, rounds)
-        gain, most = median_ratio(costs[1], costs[2]), 2 * median_ratio(costs[1], costs["pair"])
+        gain, most, scaled = two_ranks(work(n, effort.steps(2.4e8, n)), rounds)
         measure = f"gain of two ranks, if two independent processes gain 2, N = {n:,}"
         detail = f"ranks gain {gain:.3g}, processes {most:.3g}"
-        yield Figure(measure, median_ratio(costs["pair"], costs[2]), 1.8, True, detail)
+        yield Figure(measure, scaled, 1.8, True, detail)
+
+
+def two_ranks(settings: RunFile, rounds: int) -> tuple[float, float, float]:
+    """What two ranks gain; what two independent processes do; and the first, if the second were 2."""
+    contestants = {count: partial(stepping_cost, settings, count) for count in (1, 2)}
+    costs = take_turns(contestants | {"pair": partial(_cost_side_by_side, settings)}, rounds)
+    one, two, pair = costs.values()
+    return median_ratio(one, two), 2 * median_ratio(one, pair), median_ratio(pair, two)
 
 
 def _cost_side_by_side(settings: RunFile) -> float:

@@ -3,7 +3,8 @@
 #
 #     sbatch jobs/slurm-scaling.sh RUN.toml TABLE.jsonl [--set run.time=100]...
 #
-# TABLE.jsonl gets one summary for each number of ranks, and the job's log a table.
+# TABLE.jsonl gets one summary for each number of ranks, and the job's log a table. The wait at a reduction is measured
+# too, into TABLE.jsonl.latency, and gives the rows that are marked as predicted.
 #
 # ---- Your site's lines: sizes, partition, account, modules ----
 #SBATCH --ntasks=256
@@ -29,10 +30,17 @@ for ((size = 1; size < 2 * SLURM_NTASKS; size *= 2)); do
         mpisync run --overwrite --json --output "$scratch/out.h5" "$@" -- "$run" >>"$table"
 done
 
-python - "$table" <<'EOF'
+srun --wait=20 mpisync bench --json --largest 100 -n 1e4 --seconds 0.1 >"$table.latency"
+for ranks in 1 "$SLURM_NTASKS" $((4 * SLURM_NTASKS)) $((16 * SLURM_NTASKS)); do
+    mpisync run --dry-run --json --ranks "$ranks" --latency "$table.latency" --output "$scratch/none.h5" "$@" -- "$run"
+done >"$scratch/predicted"
+
+python - "$table" "$scratch/predicted" <<'EOF'
 import json, sys
-rows = [json.loads(line) for line in open(sys.argv[1])]
 print("ranks   seconds  efficiency")
-for row in rows:
-    print(f"{row['ranks']:5} {row['seconds']:9.2f} {rows[0]['seconds'] / row['seconds'] / row['ranks']:11.0%}")
+for path, label in zip(sys.argv[1:], ["measured", "predicted"]):
+    rows = [json.loads(line) for line in open(path)]
+    for row in rows:
+        efficiency = rows[0]["seconds"] / row["seconds"] / row["ranks"]
+        print(f"{row['ranks']:5} {row['seconds']:9.2f} {efficiency:11.0%}  {label}")
 EOF

@@ -1,11 +1,13 @@
 """Throughput against N, and strong and weak scaling, from real runs whose files are thrown away."""
 
+import socket
 import statistics
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpisync.driver.api import Request, execute
+from mpisync.kernels.job import TILE
 from mpisync.machine.parallel import Team
 
 MODEL = {"inertia": 20, "temperature": 0.25, "sigma": 0.11}
@@ -29,11 +31,17 @@ def cases(largest: int, n: int, ranks: int) -> list[Case]:
     return [Case("throughput", size, 1) for size in sizes] + (scaling if ranks > 1 else [])
 
 
+def latency_cases(chosen: list[Case]) -> list[Case]:
+    """One tile a rank, so that none waits for another's share of the work."""
+    return [Case("latency", TILE * case.ranks, case.ranks) for case in chosen if case.series == "strong"][1:]
+
+
 def measure(
     team: Team, chosen: list[Case], integrator: dict[str, str], seconds: float, repeats: int, say: Callable[[str], None]
 ) -> list[dict[str, Any]]:
     """On the leader, a row of medians for each case. The cases take turns, so that noise falls on all alike."""
     samples: dict[Case, list[dict[str, float]]] = {case: [] for case in chosen}
+    hosts = team.gather(socket.gethostname())
     with team.scratch_folder("mpisync-bench-") as folder:
         for repeat in range(repeats):
             say(f"pass {repeat + 1} of {repeats}")
@@ -45,18 +53,20 @@ def measure(
     if not team.leads:
         return []
     rows: list[dict[str, Any]] = [
-        case._asdict() | {key: statistics.median(run[key] for run in runs) for key in runs[0]}
+        case._asdict()
+        | {"hosts": len(set(hosts[: case.ranks]))}
+        | {key: statistics.median(run[key] for run in runs) for key in runs[0]}
         for case, runs in samples.items()
     ]
     for row in rows:
-        if row["series"] != "throughput":
+        if row["series"] in ("strong", "weak"):
             alone = next(other for other in rows if other["series"] == row["series"])
             row["efficiency"] = row["rotor_steps_per_second"] / alone["rotor_steps_per_second"] / row["ranks"]
     return rows
 
 
 def _run_once(team: Team, case: Case, integrator: dict[str, str], seconds: float, folder: Path) -> dict[str, float]:
-    work_of_one = case.n // case.ranks if case.series == "weak" else case.n
+    work_of_one = case.n // case.ranks if case.series in ("weak", "latency") else case.n
     steps = max(round(seconds / ROTOR_SECONDS / max(work_of_one, 200)), FEWEST_STEPS)
     model = MODEL | {"n": case.n} | ({"inertia": 0} if integrator["scheme"] == "heun" else {})
     settings = {"seed": 1, "model": model, "integrator": integrator | {"dt": DT}, "run": {"time": steps * DT}}

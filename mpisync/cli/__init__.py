@@ -30,7 +30,7 @@ class LazyGroup(click.Group):
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="mpisync")
 def program() -> None:
-    """Simulate globally coupled oscillators with inertia and noise, and compare with the theory at N = ∞."""
+    """Simulate coupled oscillators with inertia and noise, and compare with the theory at N = ∞."""
 
 
 def _is_collective() -> bool:

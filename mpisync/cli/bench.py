@@ -7,13 +7,14 @@ from typing import Any
 
 import click
 
+SCHEMES = ("gjf4", "exponential", "symplectic4", "paper", "baoab", "heun")
 SIZE = click.FloatRange(1, 1e12)
 
 
 @click.command()
 @click.option("--largest", type=SIZE, default=1e7, show_default=True, help="The largest N on one rank.")
 @click.option("-n", "n", type=SIZE, default=1e6, show_default=True, help="N for strong scaling; N per rank for weak.")
-@click.option("--scheme", type=click.Choice(["symplectic4", "paper", "baoab", "heun"]), default="symplectic4")
+@click.option("--scheme", type=click.Choice(SCHEMES), default="gjf4", show_default=True)
 @click.option("--precision", type=click.Choice(["double", "single"]), default="double")
 @click.option("--seconds", type=click.FloatRange(0, 3600), default=0.5, show_default=True, help="Each run, roughly.")
 @click.option("--repeats", type=click.IntRange(1), default=3, show_default=True, help="Runs in each median.")
@@ -32,14 +33,19 @@ def command(
     """Measure throughput against N and, under mpirun, strong and weak scaling over the launched ranks.
 
     Rates count the stepping: compute and reduction. Output is mostly the final state, and "other" mostly the first.
+    On several ranks the wait at a reduction is measured too, and strong scaling is predicted from it.
     """
     from mpisync.machine.joining import joined
 
     if not largest + n + seconds > 0:
         raise click.UsageError("--largest, -n and --seconds must be numbers")
     with joined(whole=True) as team, ExitStack() as stack:
-        from mpisync.bench.measure import cases, measure
+        from msgspec.structs import asdict
+
+        from mpisync.bench.measure import cases, latency_cases, measure
+        from mpisync.bench.prediction import predict
         from mpisync.kernels.target import target
+        from mpisync.model.timestep import SUBSTEPS
 
         figures = []
         if output:  # opened first, so that a bad name is refused before the work
@@ -49,10 +55,15 @@ def command(
             team.from_leader(lambda: figures.append(stack.enter_context(drawing(output))))
         integrator = {"scheme": scheme, "precision": precision}
         chosen = cases(int(largest), int(n), team.size)
-        rows = measure(team, chosen, integrator, seconds, repeats, lambda text: _say(text, team.leads))
+        chosen += latency_cases(chosen)
+        measured = measure(team, chosen, integrator, seconds, repeats, lambda text: _say(text, team.leads))
+        rows = [row for row in measured if row["series"] != "latency"]
         if team.leads:
+            latency, predicted = predict(measured, SUBSTEPS[scheme])
             machine = {"processor": target().cpu, "vector_bits": target().register_bits, "mpi": team.library}
-            click.echo(json.dumps(machine | integrator | {"rows": rows}) if as_json else _table(rows))
+            found = {"rows": rows, "latency": asdict(latency), "predicted": predicted}
+            note = f"\nThe predicted rows are not measured. In them {latency.describe()}." if predicted else ""
+            click.echo(json.dumps(machine | integrator | found) if as_json else _table(rows + predicted) + note)
         for figure in figures:
             draw(figure, rows)
 
@@ -73,6 +84,6 @@ def _table(rows: list[dict[str, Any]]) -> str:
         efficiency = f"{row['efficiency']:.0%}" if "efficiency" in row else ""
         lines.append(
             f"{row['series']:10}{row['n']:15,}{row['ranks']:7}{row['rotor_steps_per_second']:15.3g}{efficiency:>12}"
-            + "".join(f"{row[f'{part}_seconds']:13.3f}" for part in PARTS)
+            + "".join(f"{row[f'{part}_seconds']:13.3f}" for part in PARTS if "steps" in row)
         )
     return "\n".join(lines)

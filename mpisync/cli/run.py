@@ -43,6 +43,7 @@ if TYPE_CHECKING:
 @click.option("--ranks-per-system", type=click.IntRange(1), help="Split each system over this many ranks.")
 @click.option("--dry-run", is_flag=True, help="Check the input and estimate memory, output size and time.")
 @click.option("--ranks", type=click.IntRange(1, 10**7), help="With --dry-run: estimate for this many ranks.")
+@click.option("--latency", type=click.Path(path_type=Path), help="With --dry-run: what `mpisync bench --json` printed.")
 @click.option(
     "--progress", type=click.Choice(["bar", "lines", "none"]), help="Default: a bar on a terminal, else lines."
 )
@@ -59,12 +60,15 @@ def command(
     ranks_per_system: int | None,
     dry_run: bool,
     ranks: int | None,
+    latency: Path | None,
     progress: str | None,
     as_json: bool,
 ) -> int:
     """Simulate the run file FILE, on as many ranks as were launched."""
     if ranks and not dry_run:
         raise click.UsageError("--ranks is only for --dry-run; start a run with mpirun -n RANKS mpisync run ...")
+    if latency and not dry_run:
+        raise click.UsageError("--latency is only for --dry-run")
 
     def request() -> "Request":
         from mpisync.driver.request import Request
@@ -75,7 +79,7 @@ def command(
         return Request(file, output, overrides, overwrite, resume, left, ranks_per_system, serial_write)
 
     if dry_run:
-        _estimate(request, ranks, as_json)
+        _estimate(request, ranks, latency, as_json)
         return 0
     sys.stdout = forgiving(sys.stdout)
     # Signals first, so that an early one is not fatal; then MPI, before an h5py with MPI starts it unchecked.
@@ -86,13 +90,15 @@ def command(
             return _run(request(), team, progress, as_json)
 
 
-def _estimate(request: Callable[[], "Request"], ranks: int | None, as_json: bool) -> None:
+def _estimate(request: Callable[[], "Request"], ranks: int | None, latency: Path | None, as_json: bool) -> None:
     """Needs no MPI, so it waits for no other rank. In a script this may be the only one to ask."""
     if launched_rank() == 0 or is_wrapped():
         started = launch() if standing() is Standing.RANK else None
+        from mpisync.driver.costs import Latency, read_latency
         from mpisync.driver.estimate import estimate
 
-        summary = estimate(request(), ranks or (started and started.size) or 1)
+        waits = read_latency(latency) if latency else Latency()
+        summary = estimate(request(), ranks or (started and started.size) or 1, waits)
         click.echo(json.dumps(summary) if as_json else _describe_estimate(summary))
 
 
@@ -167,6 +173,6 @@ def _describe_estimate(summary: dict[str, Any]) -> str:
         "output": f"{in_units(summary['output_bytes'])}, and up to three checkpoints of "
         f"{in_units(summary['checkpoint_bytes'])}",
         "time": f"about {timedelta(seconds=round(min(summary['seconds'], 1e13)))} with --ranks {summary['ranks']}, "
-        "from trial steps on this core, without start-up and output",
+        "predicted from trial steps on this core, without start-up and output",
     }
     return "\n".join(f"{name:8}{text}" for name, text in rows.items())

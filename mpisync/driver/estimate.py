@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from mpisync.driver.api import plan_run
+from mpisync.driver.costs import Latency
 from mpisync.driver.request import Request
 from mpisync.driver.resources import needs
 from mpisync.driver.resume import from_the_beginning
@@ -22,10 +23,9 @@ from mpisync.simulation.tables import Tables
 
 LARGEST_TRIAL = 2**22  # rotors; beyond every cache, where the cost per rotor no longer changes
 TRIAL_SECONDS = 0.1
-ALLREDUCE_SECONDS = 2.3e-6  # for each doubling of the ranks; see docs/performance.md
 
 
-def estimate(request: Request, ranks: int) -> dict[str, Any]:
+def estimate(request: Request, ranks: int, latency: Latency) -> dict[str, Any]:
     """The time is from trial steps on this core, and is for the whole run without start-up, output and early stops."""
     settings = request.checked_settings(ranks)
     plan, files = plan_run(settings, request.earlier_result(request.checked_output(settings)))
@@ -41,8 +41,8 @@ def estimate(request: Request, ranks: int) -> dict[str, Any]:
             key = (*point.recipes.values(), *geometry_recipes(point), together, share.bit_length())
             if key not in trials:
                 trials[key] = rotor_step_seconds(point, together, min(share, LARGEST_TRIAL), files.in_memory())
-            waiting = SUBSTEPS[point.scheme] * ALLREDUCE_SECONDS * (size - 1).bit_length()
-            costs.append((point.schedule.steps * (share * trials[key] + waiting), point.replicas))
+            step = latency.step_seconds(share * trials[key], SUBSTEPS[point.scheme], size)
+            costs.append((point.schedule.steps * step, point.replicas))
         seconds += max(sum(cost * count for cost, count in costs) / phase.groups, max(costs)[0])
     return {
         "ranks": ranks,

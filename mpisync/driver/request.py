@@ -104,7 +104,7 @@ def _fingerprint(value: Any) -> int:
     if isinstance(value, msgspec.Struct):
         value = msgspec.structs.asdict(value)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return zlib.crc32(np.ascontiguousarray(value).view(np.uint8))
+        return zlib.crc32(np.ascontiguousarray(value).view(np.uint8).data)
     if isinstance(value, Mapping):
         value = sorted((str(key), _fingerprint(item)) for key, item in value.items())
     elif isinstance(value, list | tuple):

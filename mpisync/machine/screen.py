@@ -50,7 +50,8 @@ def say(line: str) -> None:
 def log() -> TextIO:
     """Standard error. Text that Python's own stream failed to write would turn the exit status into 120."""
     stream: Any = sys.stderr
-    return forgiving(stream) if stream and stream is sys.__stderr__ else stream
+    own = sys.__stderr__
+    return forgiving(own) if own and stream is own else stream
 
 
 def await_reader(seconds: float) -> None:

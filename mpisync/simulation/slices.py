@@ -22,6 +22,10 @@ def slice_of(n: int, rank: int, ranks: int) -> range:
     return range(start, stop)
 
 
+def largest_slice(n: int, ranks: int) -> int:
+    return min(n, -(-n // (TILE * ranks)) * TILE)
+
+
 def padded(count: int) -> int:
     return -(-count // PADDING) * PADDING
 

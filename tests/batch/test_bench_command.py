@@ -3,14 +3,17 @@
 import json
 
 import pytest
-from support import cli, the_error
+from support import PROGRAM, cli, launch, the_error
 
 pytestmark = pytest.mark.ranks
 QUICK = ["bench", "--largest", "1000", "-n", "5e3", "--seconds", "0.005", "--repeats", "1"]
 
 
 def test_it_reports_throughput_and_both_scalings_and_leaves_only_the_figure(tmp_path):
-    rows = json.loads(cli(*QUICK, "--json", "-o", "bench.png", ranks=2, cwd=tmp_path).stdout)["rows"]
+    found = json.loads(cli(*QUICK, "--json", "-o", "bench.png", ranks=2, cwd=tmp_path).stdout)
+    assert found["latency"]["within_host"] > 0 and found["latency"]["between_hosts"] is None
+    assert [row["ranks"] for row in found["predicted"]] == [1, 2, 8, 32, 128, 512]
+    rows = found["rows"]
     sizes = {"throughput": [(100, 1), (1000, 1)], "strong": [(5000, 1), (5000, 2)], "weak": [(5000, 1), (10_000, 2)]}
     assert [(row["series"], row["n"], row["ranks"]) for row in rows] == [
         (name, *case) for name in sizes for case in sizes[name]
@@ -29,3 +32,11 @@ def test_it_prints_a_table_and_refuses_a_bad_figure_first(tmp_path):
     ]
     refusal = cli(*QUICK, "-o", "bench.doc", cwd=tmp_path, ranks=2, status=2)
     assert ".png" in the_error(refusal) and "pass 1" not in refusal.stderr
+
+
+@pytest.mark.hosts
+def test_it_fits_the_wait_between_two_hosts(two_hosts, tmp_path):
+    done = launch([*two_hosts.mpirun(2), *PROGRAM, *QUICK, "--json"], cwd=tmp_path)
+    latency = json.loads(done.stdout)["latency"]
+    print(latency)
+    assert latency["between_hosts"] > 0 and latency["within_host"] is None

@@ -143,6 +143,7 @@ def test_the_scaling_job_runs_every_number_of_ranks(slurm, tmp_path):
     rows = [json.loads(line) for line in (tmp_path / "table.jsonl").read_text().splitlines()]
     assert record["JobState"] == "COMPLETED" and "efficiency" in log, log
     assert [row["ranks"] for row in rows] == [1, 2] and rows[0]["final_r"] == rows[1]["final_r"]
+    assert [line.split()[0] for line in log.splitlines() if line.endswith("predicted")] == ["1", "2", "8", "32"]
 
 
 def test_a_cancelled_job_checkpoints_and_stays_cancelled(slurm, tmp_path, endless):

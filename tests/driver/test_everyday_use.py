@@ -12,6 +12,7 @@ from support import cli, launch, run_file, settings, wait_until
 
 import mpisync
 from mpisync.cli.durations import parse_stall_timeout, parse_walltime
+from mpisync.driver.costs import Latency
 from mpisync.driver.estimate import estimate
 from mpisync.driver.request import Request
 from mpisync.errors import RunInterrupted
@@ -101,7 +102,7 @@ def test_a_bare_wall_time_is_seconds_and_says_so():
     ids=["long", "probes", "many", "scan", "sweep"],
 )
 def test_a_dry_run_never_foresees_less_than_the_file(tmp_path, changes):
-    foreseen = estimate(Request(settings(**changes), tmp_path / "o.h5"), 1)["output_bytes"]
+    foreseen = estimate(Request(settings(**changes), tmp_path / "o.h5"), 1, Latency())["output_bytes"]
     with pytest.raises(mpisync.RunStopped):
         mpisync.run(settings(**changes), tmp_path / "o.h5", walltime=0)
     size = (tmp_path / "o.h5").stat().st_size

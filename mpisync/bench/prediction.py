@@ -1,0 +1,37 @@
+"""The cost model fitted to the measurements, and the strong scaling that it predicts."""
+
+from statistics import median
+from typing import Any
+
+from mpisync.driver.costs import Latency, Sample, fit_latency
+from mpisync.simulation.slices import largest_slice
+
+Row = dict[str, Any]
+BEYOND = (4, 16, 64, 256)  # times the ranks that were launched
+
+
+def latency_samples(rows: list[Row], reductions: int) -> list[Sample]:
+    """`reductions` are those of one step."""
+    return [
+        Sample(row["ranks"], row["hosts"], row["reduction_seconds"] / (row["steps"] * reductions))
+        for row in rows
+        if row["series"] == "latency"
+    ]
+
+
+def predict(rows: list[Row], reductions: int) -> tuple[Latency, list[Row]]:
+    """Strong scaling at the measured numbers of ranks and beyond. The waits of those runs take no part in the fit."""
+    latency = fit_latency(latency_samples(rows, reductions))
+    strong = [row for row in rows if row["series"] == "strong"]
+    if not strong:
+        return latency, []
+    n = strong[0]["n"]
+    rotor_seconds = median(row["compute_seconds"] / row["steps"] / largest_slice(n, row["ranks"]) for row in strong)
+    layouts = [(row["ranks"], row["hosts"]) for row in strong]
+    layouts += [(factor * strong[-1]["ranks"], factor * strong[-1]["hosts"]) for factor in BEYOND]
+    predicted = []
+    for ranks, hosts in layouts:
+        seconds = latency.step_seconds(rotor_seconds * largest_slice(n, ranks), reductions, ranks, hosts)
+        rates = {"rotor_steps_per_second": n / seconds, "efficiency": rotor_seconds * n / ranks / seconds}
+        predicted.append({"series": "predicted", "n": n, "ranks": ranks, "hosts": hosts} | rates)
+    return latency, predicted
