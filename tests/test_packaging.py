@@ -43,6 +43,6 @@ def importers(name):
 
 
 def test_mpi_numba_and_the_simulator_stay_in_their_places():
-    assert importers("mpi4py") == {"parallel.py"}
+    assert importers("mpi4py") == {"machine"}
     assert importers("numba") == {"kernels"}
-    assert importers("mpisync.simulation") == {"__init__.py", "simulation", "cli", "bench", "diagnosis.py"}
+    assert importers("mpisync.simulation") == {"simulation", "rare", "driver", "bench"}

@@ -70,12 +70,21 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
 
     @inlined
     def move_tile(job: Record, at: int, tile: Tile, count: int, k: int, terms: Terms, pull: Pull) -> None:
+        if job.laps:  # decided here, so that the loop has no branch
+            move_rotors(job, at, tile, count, k, terms, pull, True)
+        else:
+            move_rotors(job, at, tile, count, k, terms, pull, False)
+
+    @inlined
+    def move_rotors(
+        job: Record, at: int, tile: Tile, count: int, k: int, terms: Terms, pull: Pull, counting: bool
+    ) -> None:
         noise, memory, laps = (
             pointer_to(job.noise, 0, real),
             pointer_to(job.memory, at, real),
             pointer_to(job.laps, at, real),
         )
-        dt, counting = job.dt, job.laps != 0
+        dt = job.dt
         for i in range(0, count, width(noise)):
             theta = load(tile.theta, i)
             rotor = theta, load(tile.velocity, i), load(memory, i) if remembers else theta

@@ -28,9 +28,9 @@ def test_free_energy_of_planar_noise_is_a_parabola_with_its_minimum_at_zero():
     for index in (2, 7, 15):
         assert covers([(p[index], error[index]) for p, error in samples], exact[index])
     energies = [switching.free_energy(each, n) for each in counts]
-    rises = [(f[15] - f[5], math.hypot(error[15], error[5])) for f, error in energies]
-    assert covers(rises, centres[15] ** 2 - centres[5] ** 2)
-    assert coverage(rises, -math.log(exact[15] / exact[5]) / n) < 0.01  # without the measure's factor r
+    rises = [(f[15], error[15]) for f, error in energies]
+    assert covers(rises, centres[15] ** 2 - centres[0] ** 2)
+    assert coverage(rises, -math.log(exact[15] / exact[0]) / n) < 0.01  # without the measure's factor r
 
 
 def test_two_peaks_are_found_and_not_imagined():
@@ -44,7 +44,7 @@ def test_two_peaks_are_found_and_not_imagined():
     assert np.mean([switching.two_peaks(*density(r)) is not None for r in single]) <= 0.01
 
 
-@pytest.mark.parametrize(("frames", "replicas", "up_to"), [(10_000, 1, 0.68), (500, 20, 0.75)])
+@pytest.mark.parametrize(("frames", "replicas", "up_to"), [(10_000, 1, 0.72), (500, 20, 0.75)])
 def test_dwell_times_and_weights_cover_the_truth(frames, replicas, up_to):
     """The short runs last about one cycle, so most visits are cut off by an end."""
     rng = np.random.default_rng(3)

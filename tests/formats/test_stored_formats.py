@@ -1,6 +1,7 @@
 """Files written by released versions open whole, and resume to the bits that their release gave."""
 
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -32,22 +33,35 @@ def test_a_result_opens_whole(sample):
         assert 0 < np.nanmin(point.r) < np.nanmax(point.r) < 1
 
 
+def resumed(run_file, folder):
+    shutil.copy(run_file.with_name("partial.h5"), folder / "out.h5")
+    (folder / "out.h5.work").mkdir()
+    shutil.copy(next(run_file.parent.glob("checkpoint-*.h5")), folder / "out.h5.work")
+    with pytest.raises(mpisync.RunStopped):
+        mpisync.run(run_file, folder / "out.h5", resume=True, walltime=0)
+    assert len(list(folder.glob("out.h5.work/checkpoint-*"))) == 2  # it went on from the stored one
+    return mpisync.run(run_file, folder / "out.h5", resume=True)
+
+
 @SAMPLES
 def test_a_checkpoint_resumes(sample, tmp_path):
-    shutil.copy(sample / "partial.h5", tmp_path / "out.h5")
-    (tmp_path / "out.h5.work").mkdir()
-    shutil.copy(next(sample.glob("checkpoint-*.h5")), tmp_path / "out.h5.work")
-    with pytest.raises(mpisync.RunStopped):
-        mpisync.run(sample / "run.toml", tmp_path / "out.h5", resume=True, walltime=0)
-    assert len(list(tmp_path.glob("out.h5.work/checkpoint-*"))) == 2  # it went on from the stored one
-    assert_as_stored(mpisync.run(sample / "run.toml", tmp_path / "out.h5", resume=True), sample)
+    assert_as_stored(resumed(sample / "run.toml", tmp_path), sample)
+
+
+def test_a_search_opens_and_resumes(tmp_path):
+    """Its levels are placed with NumPy, whose last bits depend on the processor."""
+    stored, found = mpisync.open_result(HERE / "2/rare/finished.h5"), resumed(HERE / "2/rare/search.toml", tmp_path)
+    assert contents(found.path).keys() == contents(stored.path).keys()
+    assert abs(found.read("rare/log_rate") - stored.read("rare/log_rate")) < 3 * stored.read("rare/log_rate_error")
 
 
 @SAMPLES
 def test_the_stored_run_file_gives_the_same_result_again(sample, tmp_path):
     stored = mpisync.open_result(sample / "finished.h5").attributes["run_file"]
     (tmp_path / "run.toml").write_text(stored)
-    assert_as_stored(mpisync.run(tmp_path / "run.toml", tmp_path / "out.h5"), sample)
+    network = tomllib.loads((sample / "run.toml").read_text()).get("network")
+    given = {"network.graph": network["graph"]} if network else {}  # only its digest is stored
+    assert_as_stored(mpisync.run(tmp_path / "run.toml", tmp_path / "out.h5", overrides=given), sample)
 
 
 def assert_as_stored(result, sample):

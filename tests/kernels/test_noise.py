@@ -12,8 +12,9 @@ from philox_in_python import philox as plain_philox
 from scipy import stats
 
 from mpisync.kernels.job import FREQUENCY, NOISE, TILE
+from mpisync.kernels.memory import pointer_to, store
 from mpisync.kernels.noise import philox
-from mpisync.kernels.simd import filled, pointer_to, store, zeros
+from mpisync.kernels.simd import filled, zeros
 from mpisync.simulation.draws import random_block
 
 CHECK_VALUES = [

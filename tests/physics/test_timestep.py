@@ -20,7 +20,8 @@ def step(**changes):
     [
         ({"model__inertia": 1e-3, "integrator__dt": 0.1}, "friction time"),
         ({"model__inertia": 1000, "model__sigma": 0.5, "integrator__dt": 0.25}, "fastest rotors"),
-        ({"integrator__dt": 1}, "oscillation"),
+        ({"integrator__dt": 1.25}, "oscillation"),
+        ({"integrator__dt": 1, "integrator__scheme": "symplectic4"}, "oscillation"),
         ({"model__temperature": 1e4, "integrator__dt": 0.1}, "thermal"),
         ({"model__inertia": 0, "integrator__dt": 0.5}, "pull"),
     ],

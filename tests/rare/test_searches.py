@@ -54,7 +54,7 @@ def changed(table, **sections):
         (changed(exact_model(200, trials=100), model={"temperature": 0.3}), "not metastable"),
         (changed(exact_model(200, trials=100), rare={"target": 0.12}), "within its fluctuations"),
         (changed(exact_model(400, trials=100), run={"time": 5}), "run.time is too short"),
-        (changed(exact_model(600, "down", trials=20), run={"time": 60}), "a few ancestors dominate"),
+        (changed(exact_model(600, "down", trials=30), run={"time": 60}), "a few ancestors dominate"),
         (changed(exact_model(100, "down", trials=2), run={"time": 60}), "no trial arrives|a few ancestors"),
         (
             changed(exact_model(50, trials=400), model={"temperature": 2}, rare={"target": 0.5}, run={"time": 50}),

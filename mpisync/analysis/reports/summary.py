@@ -142,7 +142,12 @@ def _fluctuations(window: Window) -> dict[str, Estimate]:
     )
     spanned, count = window.noise("r").correlation_times, len(window.replicas)
     needed = FEWEST_FOR_FLUCTUATIONS / (2 if count >= MANY_REPLICAS else 1)
-    if spanned < needed or (count < MANY_REPLICAS and window.friction_times < needed) or not variance.value > 0:
+    if (
+        spanned < needed
+        or (count < MANY_REPLICAS and window.friction_times < needed)
+        or not variance.error > 0
+        or not variance.value > 0
+    ):
         return {"susceptibility": Estimate(window.run.n * variance.value), "binder": Estimate(binder.value)}
     relative = widened = variance.error / variance.value
     if count < MANY_REPLICAS:

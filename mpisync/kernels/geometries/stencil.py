@@ -102,7 +102,7 @@ def over_lines(work: Callable[..., None]) -> Callable[..., None]:
             if y == stencil.side_y:
                 x, y = x + 1, 0
 
-    return walk  # type: ignore[no-any-return]
+    return walk
 
 
 write_fields, write_strengths = over_lines(add_fields), over_lines(add_strengths)
