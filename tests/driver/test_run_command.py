@@ -74,6 +74,7 @@ def test_a_day_in_a_batch_log_takes_few_plain_lines(capsys):
     assert lines[0] == "  0.0% done, 1e+03 rotor-steps/s, 23:59:50 left, r = 0.5000" and len(lines) < 60
 
 
+@pytest.mark.docs
 @pytest.mark.parametrize("file", sorted((ROOT / "run").glob("*.toml")), ids=lambda path: path.name)
 @pytest.mark.filterwarnings("error")
 def test_the_example_run_files_run(tmp_path, file):

@@ -83,7 +83,7 @@ def test_a_drawn_seed_is_shared(folder):
     assert_same_bits(result.path, alone.path)
 
 
-@pytest.mark.parametrize("name", ["symplectic4", "escape", "scan of sweeps"])
+@pytest.mark.parametrize("name", ["gjf4", "populations", "escape", "scan of sweeps"])
 def test_stops_and_resumes_on_changing_ranks(folder, last_ranks, name):
     table = settings(**RUNS[name])
     for ranks, per_system in [(3, 1), (1, 1), (2, 2), (3, 3), (3, 1), (2, 1)]:

@@ -54,6 +54,7 @@ def test_run_file_is_valid_and_states_its_cost(path):
     assert re.search(r"^# Cost: .*\d+ s", path.read_text(), re.MULTILINE)
 
 
+@pytest.mark.docs
 def test_reduced_form_runs_every_file_and_draws_every_figure_of_the_docs(reduced):
     assert all(open_result(reduced / f"{path.stem}.h5").complete for path in RUN_FILES)
     shown = set(re.findall(r"figures/paper-([\w-]+\.png)", (ROOT / "docs/paper.md").read_text()))
@@ -62,6 +63,7 @@ def test_reduced_form_runs_every_file_and_draws_every_figure_of_the_docs(reduced
     assert "| 0.10076 | 0.1007688 |" in (reduced / "comparison.md").read_text()
 
 
+@pytest.mark.docs
 def test_reduced_form_shows_the_effects(reduced):
     assert [row["loop"] for row in tables(reduced, "hysteresis-inertia")["loop"]] == [False, True, True]
     assert all(row["two_peaks"] for row in tables(reduced, "landau")["states"])
@@ -72,6 +74,7 @@ def test_reduced_form_shows_the_effects(reduced):
 
 
 @pytest.mark.ranks
+@pytest.mark.docs
 def test_an_interrupted_reproduction_continues_to_the_same_numbers(reduced, tmp_path):
     arguments = [*SCRIPT, "--out", tmp_path, "--reduced", "--ranks", "1", "growth"]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, env=os.environ) as job:
