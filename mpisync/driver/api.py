@@ -148,7 +148,7 @@ class _Launch:
         if not continuing:
             team.from_leader(lambda: self._create(output, plan, tables))
         if plan.settings.rare:
-            progress = Searches(plan, output, team, self._deadline, show).run(tables)
+            progress = Searches(plan, output, team, self._deadline, show).run(tables, self._files.lost_start)
             team.from_leader(output.complete)
             return path, progress
         batches: list[Batch] = []

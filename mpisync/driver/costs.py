@@ -55,7 +55,7 @@ def fit_latency(samples: Sequence[Sample]) -> Latency:
     if not samples:
         return Latency()
     terms = np.array([np.divide(_doublings(each.ranks, each.hosts), each.seconds) for each in samples])
-    known = terms.any(axis=0)
+    known = np.asarray(terms.any(axis=0))
     if np.linalg.matrix_rank(terms) < known.sum():  # the two cannot be told apart, so both get one value
         fitted = np.repeat(nnls(terms.sum(axis=1, keepdims=True), np.ones(len(samples)))[0], 2)
     else:

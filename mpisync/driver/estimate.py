@@ -20,6 +20,7 @@ from mpisync.simulation.geometries import geometry_recipes
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.system import NotFinite, System
 from mpisync.simulation.tables import Tables
+from mpisync.storage.nodes import node_names
 
 LARGEST_TRIAL = 2**22  # rotors; beyond every cache, where the cost per rotor no longer changes
 TRIAL_SECONDS = 0.1
@@ -32,6 +33,7 @@ def estimate(request: Request, ranks: int, latency: Latency) -> dict[str, Any]:
     if settings.rare:
         warn("with [rare] the work and the time are those of one plain run of run.time; the search forecasts its own")
     needed, work = needs(plan, ranks, request.ranks_per_system), plan.work
+    nodes = node_names(files.traits.labels, files.traits.graph, plan.points[0].probes)
     trials: dict[tuple[Any, ...], float] = {}
     seconds = 0.0
     for phase in plan_phases(plan, from_the_beginning(plan), ranks, request.ranks_per_system):
@@ -51,7 +53,7 @@ def estimate(request: Request, ranks: int, latency: Latency) -> dict[str, Any]:
         "dt": sorted({point.schedule.dt for point in plan.points}),
         "rotor_steps": work,
         "memory_bytes_per_rank": needed.memory_per_rank,
-        "output_bytes": needed.result,
+        "output_bytes": needed.result + nodes.bytes,
         "checkpoint_bytes": needed.checkpoint,
         "seconds": seconds,
     }

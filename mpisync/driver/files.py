@@ -68,7 +68,8 @@ def refuse_input_as_output(source: object, settings: Settings, output: Path) -> 
         "network.file": settings.network and settings.network.file,
     }
     for role, name in inputs.items():
-        if isinstance(name, str | os.PathLike) and os.path.exists(name) and output.exists() and output.samefile(name):
+        path = os.path.expanduser(name) if isinstance(name, str | os.PathLike) else ""
+        if os.path.exists(path) and output.exists() and output.samefile(path):
             raise InputError(f"the output {output} is {role}, which would be lost; choose another output")
 
 

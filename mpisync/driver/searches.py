@@ -52,15 +52,16 @@ class Searches:
         self._began = self._checkpointed = time.monotonic()
         self._checkpoint_cost = 0.0
         self._tables: Tables = {}
+        self._lost_start: MpisyncError | None = None
         self._original: Original | None = None
         self._work = 0.0  # at the points before the present one
         self._unfinished: list[int] = []
         self._finished_size = 0.0
         self.progress = Progress(0, 0)
 
-    def run(self, tables: Tables) -> Progress:
-        """Collective. Returns the account of the work, which only the leader keeps."""
-        team, self._tables = self._team, tables
+    def run(self, tables: Tables, lost_start: MpisyncError | None) -> Progress:
+        """Collective. Returns the leader's account of the work. `lost_start` says why no more points can begin."""
+        team, self._tables, self._lost_start = self._team, tables, lost_start
         if team.leads:
             try:
                 self._lead()
@@ -107,6 +108,8 @@ class Searches:
     def _run_order(self, place: Place, order: Order) -> Outcome:
         team, n, parts = self._team, self._plan.points[place.point].n, place.outcomes.setdefault(order.stream, [])
         while (start := sum(count(part.trials) for part in parts)) < len(order.parents):
+            if self._lost_start and order.states is None:
+                raise self._lost_start
             left = len(order.parents) - start
             rounds = math.ceil(left / max(BATCH_ROTORS // n, 1) / team.size)
             edges = start + -(-np.arange(team.size + 1) * -(-left // rounds) // team.size)

@@ -156,7 +156,8 @@ class Pulse:
         """End the process at such a silence, even if the interpreter is stuck in a call that waits for the others."""
         ring, connection = self._ring, hydra_connection()
         ring.message, ring.farewell = f"{message}\n".encode(errors="replace"), PMI_ABORT % 1
-        ring.launcher, ring.limit = -1 if connection is None else connection, round(seconds / self._tick)
+        ring.launcher = -1 if connection is None else connection
+        ring.limit = round(min(seconds / self._tick, NEVER))  # ctypes would wrap a larger number round
 
     def stop(self) -> None:
         os.write(self._pipe[1], b"x")

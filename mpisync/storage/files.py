@@ -3,7 +3,7 @@
 import ctypes
 import errno
 import os
-import shutil
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -85,8 +85,9 @@ def creating(draft: Path, size: int) -> Iterator[h5py.File]:
 def publish(draft: Path, path: Path) -> None:
     """After a crash, `path` is either what it was or the whole of `draft`. It keeps its group and permissions."""
     with suppress(OSError):
-        shutil.copymode(path, draft)
-        os.chown(draft, -1, path.stat().st_gid)
+        before = path.stat()
+        draft.chmod(stat.S_IMODE(before.st_mode) | stat.S_IRUSR | stat.S_IWUSR)  # a run has yet to fill it
+        os.chown(draft, -1, before.st_gid)
     sync(draft)
     os.replace(draft, path)
     sync(path.parent)

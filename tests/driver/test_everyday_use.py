@@ -33,6 +33,8 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
     assert mpisync.run("~/run.toml", "~/o.h5").path == tmp_path / "o.h5"
     assert mpisync.open_result("~/o.h5").complete
     assert mpisync.run(settings(initial={"file": "~/o.h5"}), "~/next.h5").complete
+    with pytest.raises(mpisync.InputError, match="is the run file"):
+        mpisync.run("~/run.toml", "~/run.toml", overwrite=True)
 
 
 def test_numpy_scalars_serve_as_arguments(tmp_path):
@@ -98,8 +100,9 @@ def test_a_bare_wall_time_is_seconds_and_says_so():
         {"model__n": 3000, "run": {"time": 3, "replicas": 5000}, "output__final": False},
         {"scan": {"n": list(range(10, 40))}, "output__snapshot_every": 1},
         {"run": {"replicas": 70}, "sweep": {"start": 0, "stop": 0.1, "points": 900, "settle": 1, "measure": 1}},
+        {"model__n": 200, "network": {"graph": np.full((200, 200), 0.005)}},
     ],
-    ids=["long", "probes", "many", "scan", "sweep"],
+    ids=["long", "probes", "many", "scan", "sweep", "network"],
 )
 def test_a_dry_run_never_foresees_less_than_the_file(tmp_path, changes):
     foreseen = estimate(Request(settings(**changes), tmp_path / "o.h5"), 1, Latency())["output_bytes"]

@@ -80,6 +80,12 @@ def test_a_lengthened_result_keeps_its_permissions(tmp_path):
     assert mpisync.run(table(run__time=12), tmp_path / "out.h5", resume=True).path.stat().st_mode & 0o777 == 0o660
 
 
+@pytest.mark.parametrize("way", ["resume", "overwrite"])
+def test_a_read_only_result_is_replaced_by_one_that_the_run_can_write(tmp_path, way):
+    mpisync.run(table(), tmp_path / "out.h5").path.chmod(0o440)
+    assert mpisync.run(table(run__time=12), tmp_path / "out.h5", **{way: True}).path.stat().st_mode & 0o777 == 0o640
+
+
 @pytest.mark.parametrize("fate", ["lengthened", "removed"])
 @pytest.mark.parametrize("frequencies", [{}, {"values": [300 + k / 100 for k in range(100)]}], ids=["", "rotating"])
 def test_a_result_continues_whatever_became_of_the_one_it_began_from(tmp_path, fate, frequencies):

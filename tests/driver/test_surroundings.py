@@ -10,7 +10,10 @@ import pytest
 from support import PROGRAM, assert_same_bits, checkpoints, cli, launch, run_file, settings, started, wait_until
 
 import mpisync
+from mpisync.kernels.target import target
+from mpisync.kernels.workshop import build
 from mpisync.machine.memory import free_in_groups
+from mpisync.simulation.draws import SAMPLING
 
 # The first progress line comes at once.
 EAGER = "import mpisync.driver.display as d; d.FIRST_LINE_SECONDS = 0; "
@@ -104,3 +107,10 @@ def test_memory_in_use_is_taken_from_a_cgroups_limit_but_cached_files_are_not(tm
     for name, content in files.items():
         (tmp_path / folder / name).write_text(f"{content}\n")
     assert list(free_in_groups(membership, tmp_path)) == [500]
+
+
+def test_numbas_variables_do_not_shape_the_code(monkeypatch):
+    plain = build([SAMPLING], target())
+    for name, value in {"DISABLE_JIT": "1", "OPT": "0", "BOUNDSCHECK": "1", "CPU_NAME": "generic"}.items():
+        monkeypatch.setenv(f"NUMBA_{name}", value)
+    assert build([SAMPLING], target()) == plain

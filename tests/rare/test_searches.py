@@ -116,6 +116,20 @@ def test_the_wall_time_stops_it_and_nothing_may_change_meanwhile(tmp_path):
             mpisync.run(SMALL, tmp_path / "out.h5", resume=True, overrides={key: value})
 
 
+@pytest.mark.parametrize("fate", ["removed", "lengthened"])
+def test_no_point_begins_once_the_result_that_it_starts_from_has_changed(tmp_path, fate):
+    plain = {name: section for name, section in SMALL.items() if name != "rare"}
+    origin = mpisync.run(changed(plain, run={"time": 1}), tmp_path / "a.h5").path
+    table = SMALL | {"initial": {"file": str(origin)}, "scan": {"temperature": [BALANCED, 0.65]}}
+    with pytest.raises(RunStopped):
+        mpisync.run(table, tmp_path / "out.h5", walltime=0)
+    origin.unlink() if fate == "removed" else mpisync.run(changed(plain, run={"time": 2}), origin, resume=True)
+    with pytest.warns(MpisyncWarning, match="no longer holds"), pytest.raises(InputError, match="cannot resume"):
+        mpisync.run(table, tmp_path / "out.h5", resume=True)
+    begun, waiting = (point.read("rare/rate") for point in mpisync.open_result(tmp_path / "out.h5").points)
+    assert begun > 0 and np.isnan(waiting)
+
+
 @pytest.mark.ranks
 def test_the_bits_are_the_same_on_any_ranks_and_across_a_kill(tmp_path, reference):
     file = support.run_file(tmp_path, SMALL)
