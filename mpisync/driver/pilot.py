@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import msgspec
 import numpy as np
 from scipy.special import stdtrit
 
@@ -59,13 +60,14 @@ class _Pilot:
     def __init__(self, point: PointPlan, traits: FileTraits, tables: Tables) -> None:
         self._point, settings = point, point.settings
         self.paces = Choices(settings, traits).paces
-        self._traits, self._tables = replace(traits, events=(), probes=()), tables
-        dropped = ("events", "rare", "run.stop_above", "output.snapshot_every", "output.mean_frequency_from")
+        self._traits, self._tables = replace(traits, probes=()), tables
+        self._changes = sorted({event.time for event in settings.events or () if 0 < event.time < settings.duration})
+        dropped = ("rare", "run.stop_above", "output.snapshot_every", "output.mean_frequency_from")
         changes: dict[str, Any] = dict.fromkeys((*dropped, "output.probes", "output.harmonics", "integrator.tolerance"))
         if settings.sweep:
             changes |= {"sweep.points": min(settings.sweep.points, 3), "sweep.settle": 0.0}
         only_frequencies = set(tables) <= ({"omega"} if not settings.populations else set())
-        if point.n > ROTORS and only_frequencies and not point.is_local:
+        if point.n > ROTORS and only_frequencies and not point.is_local and not any(e.nodes for e in traits.events):
             changes |= self._smaller()
         n = changes.get("model.n", point.n)
         changes["run.replicas"] = max(REPLICAS * ROTORS // max(n, 64), FEWEST_REPLICAS)
@@ -103,10 +105,10 @@ class _Pilot:
         """At `dt`, in the worst stage, with the statistical error added. NaN if there is none to be had."""
         settings, point = self._settings, self._point
         whole = point.work * point.replicas * point.schedule.dt / dt
-        stages = settings.sweep.points * (1 + settings.sweep.back) if settings.sweep else 1
+        stages = settings.sweep.points * (1 + settings.sweep.back) if settings.sweep else 1 + len(self._changes)
         rotors = max(settings.model.n or 0, 64) * settings.run.replicas
         steps = int(share * min(max(SHARE * whole, LEAST_WORK), MOST_WORK) / (3 * rotors * stages))
-        if steps < FEWEST_STEPS:
+        if steps < FEWEST_STEPS or (settings.sweep and self._changes):
             return math.nan
         try:
             differences = self._mean_r(scheme, dt, steps) - self._mean_r(scheme, dt / 2, 2 * steps)
@@ -117,10 +119,13 @@ class _Pilot:
         return float(f"{(np.abs(differences.mean(axis=1)) + margin).max() / (1 - 0.5**order):.3g}")
 
     def _mean_r(self, scheme: str, dt: float, steps: int) -> Array:
-        """Stages × replicas, over the last three quarters of each stage."""
+        """Stages × replicas, over the last three quarters of each stage. Each time with events begins a stage."""
         length = "sweep.measure" if self._settings.sweep else "run.time"
-        changes = {"integrator.scheme": scheme, "integrator.dt": dt, length: steps * dt, "output.every": steps * dt}
-        settings = with_values(self._settings, changes)
+        stage, starts = steps * dt, [0.0, *self._changes]
+        events = [each for each in self._settings.events or () if each.time in starts]
+        moved = tuple(msgspec.structs.replace(each, time=stage * starts.index(each.time)) for each in events)
+        changes = {"integrator.scheme": scheme, "integrator.dt": dt, length: stage * len(starts), "output.every": stage}
+        settings = with_values(self._settings, changes | {"events": moved or None})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MpisyncWarning)
             point = Choices(settings, self._traits).point(self._point.index, "/", (settings.seed or 0) ^ 1, None)

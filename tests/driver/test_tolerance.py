@@ -42,6 +42,14 @@ def test_a_tighter_tolerance_shortens_the_steps_of_a_sweep(tmp_path):
     assert chosen(tight)[0][1] < chosen(loose)[0][1] / 2
 
 
+def test_the_pilot_sees_what_events_change(tmp_path):
+    """At rest there is no bias. Once it is warm, the longest step lowers r by over 0.001."""
+    changes = SYNCHRONIZED | {"integrator__tolerance": 3e-3, "run__time": 20}
+    changes |= {"model": {"n": 4096, "inertia": 0, "temperature": 0, "sigma": 0}}
+    events = [{"time": 10, "set": {"temperature": 0.3}}, {"time": 20, "set": {"temperature": 0.2}}]
+    assert 1e-4 < simulate(tmp_path, events=events, **changes).attributes["estimated_bias"] <= 3e-3
+
+
 def test_a_pilot_that_cannot_be_afforded_says_so(tmp_path):
     with pytest.warns(mpisync.MpisyncWarning, match="could not be confirmed"):
         result = simulate(
