@@ -61,7 +61,7 @@ def draw_transition_line(figure: Figure, shown: Collection) -> None:
     if len(np.unique(table[:, along])) < 2:
         raise TooLittleData("a transition line needs σ_c at two values of inertia or temperature")
     axes, fixed = panels(figure, 1)[0], np.unique(table[:, 1 - along])
-    distribution = shown.expected(shown.runs[0]).distribution() if shown.theory else None
+    distribution = shown.distribution()
     for value, colour in zip(fixed, colours(len(fixed)), strict=True):
         x, sigma_c, error = table[table[:, 1 - along] == value][:, [along, 2, 3]].T
         order, label = np.argsort(x), f"σ_c at {'m' if along else 'T'} = {value:g}"

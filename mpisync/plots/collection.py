@@ -59,6 +59,13 @@ class Collection:
         enabled = self.theory and run.settings.is_classic
         return Expected(run, lambda reason: warn(f"{name_of(run)}: {reason}"), enabled)
 
+    def distribution(self) -> Any:
+        """For a theory that is drawn through all the runs; None unless one describes them all."""
+        kinds = {str(run.parameters["frequencies"]).removesuffix(" quantiles") for run in self.runs}
+        if len(kinds) > 1 or not all(run.settings.is_classic for run in self.runs):
+            return None
+        return self.expected(self.runs[0]).distribution()
+
 
 def rows_of(parameters: Row, table: list[Row]) -> list[Row]:
     def matches(row: Row) -> bool:

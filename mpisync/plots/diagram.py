@@ -45,9 +45,7 @@ def draw_measured_diagram(figure: Figure, shown: Collection) -> None:
             jumps = np.array([row[name] for name in ("onset", "onset_error", "loss", "loss_error")], dtype=float)
             points.append([model.reduced_inertia, model.reduced_temperature, *jumps / run.sigma_unit])
     measured = np.array(points)
-    distribution = None
-    if shown.theory and len({str(run.parameters["frequencies"]).removesuffix(" quantiles") for run in shown.runs}) == 1:
-        distribution = shown.expected(shown.runs[0]).distribution()
+    distribution = shown.distribution()
     draw_diagram(figure, np.unique(measured[:, INERTIA]), np.unique(measured[:, TEMPERATURE]), distribution, measured)
 
 

@@ -38,22 +38,25 @@ def _draw_density(axes: Axes, states: StoredStates, moment: float, with_theory: 
     margin = 0.35 * (high - low) or 1.0
     bins = int(np.clip(np.sqrt(n) / 3, 20, 150))
     edges = np.linspace(-np.pi, np.pi, bins + 1), np.linspace(low - margin, high + margin, bins + 1)
-    counts = np.zeros((bins, bins))
+    counts, centre = np.zeros((bins, bins)), 0.0
     for part in parts:
         angle = (read("theta", part) - np.angle(order) + np.pi) % (2 * np.pi) - np.pi
-        counts += np.histogram2d(angle, read(name, part), edges)[0]
+        values = read(name, part)
+        counts += np.histogram2d(angle, values, edges)[0]
+        centre += float(values @ np.cos(angle) / (n * abs(order) or np.inf))
     density = np.ma.masked_equal(counts.T, 0) / (n * np.diff(edges[0])[0] * np.diff(edges[1])[0])
     mesh = axes.pcolormesh(*edges, density, norm=LogNorm(), cmap="cividis", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label="density")
     if with_theory:
-        _draw_locking(axes, run, moment, abs(order))
+        is_listed = run.settings.frequencies.distribution is None  # a named distribution leaves the field at rest
+        _draw_locking(axes, run, moment, abs(order), centre * is_listed)
     axes.set(xlabel="phase θ − ψ", ylabel=axis_name, ylim=edges[1][[0, -1]])
     axes.set_xticks([-np.pi, 0, np.pi], ["−π", "0", "π"])
     legend(axes, loc="upper right")
 
 
-def _draw_locking(axes: Axes, run: Run, moment: float, r: float) -> None:
-    """Where the measured mean field would hold a rotor, without noise."""
+def _draw_locking(axes: Axes, run: Run, moment: float, r: float, centre: float) -> None:
+    """Where the measured mean field would hold a rotor, without noise. It turns as does one at `centre`."""
     model = run.model()
     if run.settings.sweep:
         ends, values = run.point.read("sweep/measure_end"), run.point.read("sweep/value")
@@ -62,7 +65,8 @@ def _draw_locking(axes: Axes, run: Run, moment: float, r: float) -> None:
     if not model.overdamped:
         angle = np.linspace(-np.pi, 3 * np.pi, 401)
         speed = 2 * np.sqrt(field / model.mass) * np.cos(angle / 2)
-        axes.plot(np.pi - np.abs(angle - np.pi), speed, color=PALETTE[1], label="separatrix for ω = 0")
+        label = "separatrix for the field's own ω" if centre else "separatrix for ω = 0"
+        axes.plot(np.pi - np.abs(angle - np.pi), centre + speed, color=PALETTE[1], label=label)
     elif model.torque > 0:
         angle = np.linspace(-np.pi / 2, np.pi / 2, 101)
-        axes.plot(angle, field * np.sin(angle) / model.torque, color=PALETTE[1], label="locked rotors")
+        axes.plot(angle, centre + field * np.sin(angle) / model.torque, color=PALETTE[1], label="locked rotors")

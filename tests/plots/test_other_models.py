@@ -11,8 +11,10 @@ from PIL import Image
 
 import mpisync
 from mpisync import InputError, analysis
+from mpisync.analysis.runs import collect
 from mpisync.cli import patience
 from mpisync.plots import network, plot, results
+from mpisync.plots.collection import Collection
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpisync.MpisyncWarning")
 
@@ -183,3 +185,21 @@ def test_a_slow_command_says_that_it_is_working(monkeypatch):
     monkeypatch.setattr(patience, "SECONDS", 0)
     with patience.patience("still drawing"):
         assert said.wait(60)
+
+
+def test_one_theory_is_drawn_through_runs_only_if_it_describes_them_all(made):
+    assert Collection(collect(made("stateless")), True).distribution() == "gaussian"
+    assert Collection(collect([made("stateless"), made("lag")]), True).distribution() is None
+
+
+@pytest.mark.parametrize("inertia", [0, 1])
+def test_locking_is_drawn_where_listed_frequencies_lie(tmp_path, inertia):
+    omega = 3 + np.linspace(-1, 1, 50)
+    table = {"model": {"inertia": inertia, "temperature": 0, "sigma": 0.2}, "frequencies": {"values": omega}}
+    result = mpisync.run(table | {"seed": 1, "run": {"time": 80}}, tmp_path / "a.h5")
+    angle, height = plot(result, kind="phase-space").axes[0].lines[0].get_data()
+    if inertia:
+        assert (height.min() + height.max()) / 2 == pytest.approx(0.6, abs=1e-3)
+    else:
+        phases = np.angle(np.exp(1j * (result.read("final/theta")[0] - result.read("psi")[-1, 0])))
+        np.testing.assert_allclose(np.interp(phases, angle, height), omega, atol=2e-3)
