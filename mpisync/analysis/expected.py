@@ -139,7 +139,8 @@ class Expected:
         if min(values_taken(settings, "coupling"), default=1) < 0:
             raise TheoryError("the theory is for attractive coupling")
         if not settings.is_classic:
-            evolves = not (settings.lattice or settings.network or settings.oscillators or self._run.is_theory)
+            refused = settings.lattice, settings.network, settings.oscillators, settings.events, settings.sweep
+            evolves = not (any(refused) or self._run.is_theory)
             hint = "; `mpisync theory evolve` gives this model at N = ∞" if evolves else ""
             raise TheoryError(
                 f"the stationary theory is for the default torque and like rotors in one mean field{hint}"

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from mpisync.analysis.estimators.common import Array, Piece, TooLittleData
 from mpisync.errors import InputError, warn
 from mpisync.model.equation import Model
+from mpisync.model.rotors import population_models
+from mpisync.model.schedule import event_values
 from mpisync.model.settings import Settings, dotted, varied_key, with_values
 from mpisync.storage.result import Point, Result, open_result, reading
 
@@ -77,6 +79,14 @@ class Run:
         if sweep is None:
             return self.settings.model.equation()
         return self.model_with(sweep.parameter, sweep.start if swept_value is None else swept_value)
+
+    def rotors(self, time: float, swept_value: float | None = None) -> list[Model]:
+        """The equation of each population, after the events before `time`."""
+        settings, sweep = self.settings, self.settings.sweep
+        values = event_values(settings)[sum(event.time < time for event in settings.events or ())]
+        if sweep:
+            values = values | {varied_key(sweep.parameter): sweep.start if swept_value is None else swept_value}
+        return population_models(with_values(settings, values))
 
     def model_with(self, parameter: str, value: float) -> Model:
         return with_values(self.settings, {varied_key(parameter): value}).model.equation()
@@ -255,7 +265,8 @@ def families(runs: Sequence[Run], *along: str) -> list[list[Run]]:
     for run in runs:
         # The default step follows the model, so dt tells runs apart only where it was scanned.
         ignored = {"file", *along} | (set() if "dt" in run.point.parameters else {"dt"})
-        key = (*(item for item in run.parameters.items() if item[0] not in ignored), run.is_theory)
+        shown = run.parameters | {"model": _describe_model(run.settings, sized="n" not in along)}
+        key = (*(item for item in shown.items() if item[0] not in ignored), run.is_theory, _details(run.settings))
         groups.setdefault(key, []).append(run)
     return list(groups.values())
 
@@ -301,11 +312,18 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def _describe_model(settings: Settings) -> str:
+def _details(settings: Settings) -> str:
+    """What else makes it another model, but would be too long for a column."""
+    keys = [item for item in dotted(settings).items() if item[0].startswith(("populations.", "events", "network."))]
+    return repr([item for item in keys if not item[0].endswith((".n", ".file", ".graph"))])
+
+
+def _describe_model(settings: Settings, sized: bool = True) -> str:
     """What sets it apart from the paper's."""
     parts = []
     if lattice := settings.lattice:
-        parts.append(" × ".join(map(str, lattice.shape)) + (" lattice" if lattice.periodic else " open lattice"))
+        sides = lattice.shape if sized else ["L" for side in lattice.shape if side > 1]
+        parts.append(" × ".join(map(str, sides)) + (" lattice" if lattice.periodic else " open lattice"))
         parts += [f"weight {lattice.weight}"] * bool(lattice.weight) + [f"radius {lattice.radius}"] * bool(
             lattice.radius
         )
@@ -317,6 +335,9 @@ def _describe_model(settings: Settings) -> str:
         parts.append(f"populations {' and '.join(settings.populations)}")
     if settings.interaction and settings.interaction.torque and not settings.is_classic:
         parts.append(f"torque {' '.join(settings.interaction.torque.split())}")
+    if events := settings.events:  # the other columns hold the values before them
+        changed = ", ".join(dict.fromkeys(name for event in events for name in event.set or ()))
+        parts.append(f"{changed} changed by events" if changed else "events")
     return ", ".join(parts)
 
 

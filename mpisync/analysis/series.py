@@ -12,6 +12,7 @@ from mpisync.analysis.estimators import means, spectrum
 from mpisync.analysis.estimators.common import Array, Estimate
 from mpisync.analysis.estimators.spectrum import Noise
 from mpisync.analysis.runs import HARMONICS, Run
+from mpisync.model.equation import Model
 
 # Correlations are measured on at most this many records, of this many replicas.
 MOST_RECORDS = 2**16
@@ -122,16 +123,26 @@ class Window:
 
     @cached_property
     def friction_times(self) -> float:
-        """How many times m/γ the window spans; infinite unless the rotors have both inertia and a bath."""
-        model, time = self.run.model(self.swept), self.run.time
-        if not (model.mass and model.friction and model.temperature):
+        """How many times m/γ the window spans, for the slowest rotors that have inertia; infinite without a bath."""
+        if self._has_no_bath or not self._damping_rates:
             return math.inf
-        return float(time[self.frames[-1]] - time[self.frames[0]]) * model.friction / model.mass
+        return float(self.run.time[self.frames[-1]] - self.run.time[self.frames[0]]) * min(self._damping_rates)
+
+    @cached_property
+    def _rotors(self) -> list[Model]:
+        return self.run.rotors(float(self.run.time[self.frames[-1]]), self.swept)
+
+    @property
+    def _damping_rates(self) -> list[float]:
+        return [each.friction / each.mass for each in self._rotors if each.mass and each.friction]
+
+    @property
+    def _has_no_bath(self) -> bool:
+        return not any(each.temperature and each.friction for each in self._rotors)
 
     @cached_property
     def _is_noiseless(self) -> bool:
-        model = self.run.model(self.swept)
-        return self.run.is_theory or not (model.temperature and model.friction)
+        return self.run.is_theory or self._has_no_bath
 
     def _fitted(self, blocks: Array, variance: float) -> Noise:
         # An oscillation averages out, so only the frequencies below it count.
@@ -141,9 +152,10 @@ class Window:
     def _hides_slow_energy(self, name: str, blocks: Array) -> bool:
         """The bath takes the time m/γ to change the energy. A short window shows too little of that in any series that
         follows the energy, and would pass for one of many correlation times."""
-        if self.period or self.friction_times >= FEWEST_FRICTION_TIMES or "energy" not in self.run.series:
+        if self.period or self.friction_times >= FEWEST_FRICTION_TIMES:
             return False
-        if name == "momentum":  # it is as slow itself
+        # The momentum is as slow itself. For the rest it takes an energy to tell, and one without faster rotors in it.
+        if name == "momentum" or "energy" not in self.run.series or len(set(self._damping_rates)) > 1:
             return True
         series, energy = (each - each.mean(axis=0) for each in (blocks, self.few.blocks("energy")))
         # The series then has a correlation time of at least this share of m/γ.

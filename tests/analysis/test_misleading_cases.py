@@ -5,6 +5,8 @@ import pytest
 
 import mpisync
 from mpisync import analysis, plots
+from mpisync.analysis.runs import collect, families
+from mpisync.analysis.series import Window
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpisync.MpisyncWarning")
 
@@ -94,6 +96,26 @@ def test_listed_frequencies_are_smoothed_with_an_uncertainty(run, tmp_path):
     assert noted(report, "smoothed")
 
 
+HEAVY = {"n": 99, "inertia": 1000, "friction": 1}
+
+
+@pytest.mark.parametrize(
+    ("model", "sections"),
+    [
+        ((100, 1000, 0.2, 0), {"interaction": {"torque": "r*sin(psi - theta - alpha)"}, "parameters": {"alpha": 0}}),
+        ((100, 1000, 0, 0), {"events": [{"time": 0, "set": {"temperature": 0.2}}]}),
+        ((None, 1, 0.2, PHYSICAL | {"friction": 1}), {"populations": {"light": {"n": 1}, "heavy": HEAVY}}),
+    ],
+    ids=["no energy", "warmed by an event", "a heavy population"],
+)
+def test_the_slow_energy_is_allowed_for_in_any_model(run, model, sections):
+    result = run(*model, initial=SYNCHRONIZED, run={"time": 600, "replicas": 12}, **sections)
+    (read,) = collect(result)
+    windows = [Window(read, range(300, 601), np.array([replica])) for replica in range(12)]
+    assert windows[0].friction_times < 10
+    assert not any(window.noise(name).known for window in windows for name in ("r", "momentum"))
+
+
 def test_a_window_too_short_for_the_slow_energy_gives_no_error(run):
     result = run(100, 1000, 0.2, 0, initial={"state": "equilibrium"}, run={"time": 600})
     report = analysis.summary(result, theory=False)
@@ -170,3 +192,19 @@ def test_entropy_balances_at_the_frequency_of_a_grid(run):
     (row,) = analysis.summary(result, theory=False).tables["means"]
     assert abs(row["momentum"] - omega.mean()) < 3 * row["momentum_error"] < 0.003
     assert abs(row["entropy_imbalance"]) < 3 * row["entropy_imbalance_error"] < 1e-5 * row["entropy_production"]
+
+
+def test_a_row_says_that_events_changed_its_parameters(run):
+    result = run(50, 0, 0, 0, run={"time": 100}, events=[{"time": 10, "set": {"temperature": 0.3}}])
+    report = analysis.summary(result)
+    assert report.tables["means"][0]["model"] == "temperature changed by events"
+    assert not noted(report, "evolve")  # which takes no events
+
+
+def test_fits_against_n_join_sizes_of_one_model_only(run):
+    def count(*models):
+        results = [run(None, 0, 0.1, 0, f"{hash(repr(each))}.h5", run={"time": 1}, **each) for each in models]
+        return len(families(collect(results), "n"))
+
+    assert count(*({"lattice": {"shape": shape}} for shape in ([3, 3], [4, 4], [5, 5], [20]))) == 2
+    assert count(*({"populations": {"a": {"n": n}, "b": {"n": n, "sigma": s}}} for n in (4, 8) for s in (1, 2))) == 2

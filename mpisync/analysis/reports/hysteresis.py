@@ -75,7 +75,8 @@ def _jump(draft: Draft, run: Run, stages: Stages, name: str, branch: Indices, sp
     if len(branch) < 2:
         return Estimate()
     positions = loops.jump_positions(stages.values[branch], stages.r[branch], run.n)
-    is_random = run.settings.frequencies.sampling == "random" or run.model(stages.values.max()).temperature > 0
+    is_warm = any(each.temperature for each in run.rotors(math.inf, stages.values.max()))
+    is_random = run.settings.frequencies.sampling == "random" or is_warm
     jump = loops.threshold(positions, spacing, run.n if is_random else math.inf)
     if missing := int(np.isnan(positions).sum()):
         draft.note(
