@@ -44,16 +44,18 @@ def exact_barriers():
 def counted_rates(result, low, high, window):
     """For each direction ln(rate) and its error, from the switches of a plain run.
 
-    r is averaged over `window` records, so that an excursion which falls straight back is no switch.
+    As in the search, r need only touch the other side, and a visit that is over within `window` records is no switch.
     """
-    sums = np.cumsum(result.r, axis=0)
-    r = (sums[window:] - sums[:-window]) / window
+    r = result.r
     side = (r > high).astype(int) - (r < low)
     latest = np.maximum.accumulate(np.where(side, np.arange(len(r))[:, None], 0))
     state = np.take_along_axis(side, latest, axis=0)
     rates = {}
     for direction, start in {"up": -1, "down": 1}.items():
-        switches = ((state[:-1] == start) & (state[1:] == -start)).sum()
+        record, replica = np.nonzero((state[:-1] == start) & (state[1:] == -start))
+        switches = sum(
+            (state[at + 1 : at + 1 + window, each] == -start).all() for at, each in zip(record, replica, strict=True)
+        )
         rates[direction] = np.log(switches / ((state == start).sum() * result.time[1])), switches**-0.5
     return rates
 

@@ -28,7 +28,14 @@ PARAMETERS = (
 )  # fmt: skip
 HARMONICS = tuple(f"r{order}" for order in range(2, 10))
 # The keys in which results may differ and still be pooled.
-FREE = ("seed", "run.replicas", "output.checkpoint_seconds", "output.final", "output.snapshot_every")
+FREE = (
+    "seed",
+    "frequencies.seed",
+    "run.replicas",
+    "output.checkpoint_seconds",
+    "output.final",
+    "output.snapshot_every",
+)
 SYMBOLS = {"n": "N", "inertia": "m", "temperature": "T", "sigma": "σ", "coupling": "K", "friction": "γ"}
 
 
@@ -59,7 +66,7 @@ class Run:
         frequencies = self.settings.frequencies
         if frequencies.sampling != "random" or self.replicas == 1:
             return True
-        if self.pooled and frequencies.seed is None:
+        if len(set(map(_frequency_seed, (self.point, *self.pooled)))) > 1:
             return False
         return bool(frequencies.shared) or self.settings.run.replicas == 1
 
@@ -228,6 +235,11 @@ def _pooled(runs: list[Run]) -> list[Run]:
     return [_as_one(group) for group in groups.values()]
 
 
+def _frequency_seed(point: Point) -> int | None:
+    own = point.settings.frequencies.seed
+    return point.settings.seed if own is None else own
+
+
 def _attributes(path: Path) -> dict[str, Any]:
     with reading(path) as file:
         return dict(file.attrs)
@@ -238,10 +250,10 @@ def _as_one(group: list[Run]) -> Run:
     names = ", ".join(printable(str(run.point.path)) for run in group)
     if len({run.settings.seed for run in group}) < len(group):
         raise InputError(f"cannot pool {names}: some have the same seed, and so the same replicas; leave those out")
-    frequencies = first.settings.frequencies
+    frequencies, draws = first.settings.frequencies, len({_frequency_seed(run.point) for run in group})
     # Replicas that share a draw with some of the others, and not with all, are neither alike nor independent.
-    mixed = frequencies.sampling == "random" and bool(frequencies.shared) == (frequencies.seed is None)
-    if others and mixed and max(run.replicas for run in group) > 1:
+    mixed = bool(frequencies.shared) == (draws > 1) and max(run.replicas for run in group) > 1
+    if others and frequencies.sampling == "random" and (mixed or 1 < draws < len(group)):
         raise InputError(
             f"cannot pool {names}: only some of their replicas share a draw of the frequencies; "
             "set both frequencies.shared and frequencies.seed, or neither"

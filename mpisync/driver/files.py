@@ -17,6 +17,7 @@ from mpisync.model.settings import Settings, values_taken, with_values
 from mpisync.simulation.tables import COLUMN, HeldTable, Table, Tables
 from mpisync.storage.files import creating, explained_write_errors
 from mpisync.storage.layout import PIECE
+from mpisync.storage.nodes import same_labels
 from mpisync.storage.result import Result, identity, open_result, reading
 
 # The attributes that vouch for the content of the files, and the key that names each.
@@ -164,6 +165,9 @@ def _take_result(settings: Settings, path: Path, files: InputFiles) -> None:
     with reading(path) as file:
         rows, n = file["final/theta"].shape
         _check_length(settings, path, n)
+        labels = files.traits.labels
+        if labels is not None and "final/id" in file and not same_labels(file["final/id"][()], labels):
+            raise InputError(f"initial.file {path} has other nodes, or another order of them; see its /final/id")
         if 1 < rows < settings.run.replicas:
             raise InputError(f"run.replicas = {settings.run.replicas}, but initial.file {path} has only {rows}")
         names = [name for name in ("theta", "velocity") if name in file["final"]]

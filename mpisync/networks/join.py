@@ -19,6 +19,8 @@ def join(
         labels = np.arange(links.n) if links.labels is None else links.labels
         if table is not None:
             _check_rows_without_ids(name, links, table_name, table)
+            if labels.dtype.kind == "U":
+                warn(f"{table_name} has no column id, so its rows are taken in the order {listed(labels)}")
             links = _assuming(links, "the rows of [oscillators], which has no id, are in the order of the labels")
         return links, labels, _with_case_values(table, links, labels, np.arange(links.n))
     if links.labels is None:

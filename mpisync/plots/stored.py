@@ -1,5 +1,6 @@
 """The states that a result holds of one replica: its snapshots and its end."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -55,11 +56,14 @@ class StoredStates:
         return self.run.point.read(f"snapshots/{name}", (index, self.replica, rotors))
 
     def has_final(self, name: str) -> bool:
-        return self._finished and f"final/{name}" in self.run.point
+        is_held = self._finished and f"final/{name}" in self.run.point
+        return is_held and not math.isnan(self.run.point.read(f"final/{name}", (self.replica, 0)))
 
     def final(self, name: str, rotors: slice) -> Array:
         if self.has_final(name):
             return self.run.point.read(f"final/{name}", (self.replica, rotors))
+        if f"final/{name}" in self.run.point and self._finished:
+            raise InputError(f"replica {self.replica} of {name_of(self.run)} stopped before output.mean_frequency_from")
         if f"final/{name}" in self.run.point:
             raise InputError(f"{name_of(self.run)} is partial, and its frequencies are written when the replica ends")
         if name == "mean_frequency" and self.run.settings.output.mean_frequency_from is None:

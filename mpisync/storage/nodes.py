@@ -26,7 +26,8 @@ class NodeNames(NamedTuple):
         for name, values in self.datasets.items():
             first[name] = values
             # netCDF cannot follow a link to another point's dimension.
-            if len(prefixes) == 1 and (scale := {"final/id": "oscillator", "probes/id": "probes/probe"}.get(name)):
+            scale = {"final/id": "oscillator", "probes/id": "probes/probe"}.get(name)
+            if len(prefixes) == 1 and scale and scale in first:
                 first[name].dims[0].attach_scale(first[scale])
         if self.facts:
             first.require_group("network").attrs.update(self.facts)
@@ -44,6 +45,10 @@ def node_names(labels: NDArray[Any] | None, graph: "Graph | None", probes: tuple
         entries = graph.weights.tocoo()
         datasets |= {"network/source": entries.col, "network/target": entries.row, "network/weight": entries.data}
     return NodeNames(datasets, dict(graph.facts) if graph else {})
+
+
+def same_labels(stored: NDArray[Any], labels: NDArray[Any]) -> bool:
+    return bool(stored.tolist() == _storable(labels).tolist())
 
 
 def _storable(labels: NDArray[Any]) -> NDArray[Any]:

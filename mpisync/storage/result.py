@@ -37,6 +37,17 @@ class Place(NamedTuple):
         return self.absolute
 
 
+class _Anchored:
+    """A dataclass's field for a path, which keeps leading to its file when the working directory changes."""
+
+    def __get__(self, result: Any, _: type) -> Path:
+        place: Place = result._place  # on the class this raises AttributeError, so the field has no default
+        return place.path
+
+    def __set__(self, result: Any, path: Path) -> None:
+        result.__dict__["_place"] = Place(path, Path(path).absolute())
+
+
 @dataclass(frozen=True)
 class Point:
     """One set of parameters with all its replicas: a whole result, or one combination of a scan.
@@ -114,17 +125,11 @@ class Point:
 class Result:
     """A result file. `time`, `r`, `psi` and `read` are those of its only point; for a scan, go through `points`."""
 
-    complete: bool
-    settings: Settings = field(repr=False)
-    attributes: dict[str, Any] = field(repr=False)
-    points: tuple[Point, ...] = field(repr=False)
-
-    def __repr__(self) -> str:
-        return f"Result(path={self.path!r}, complete={self.complete})"
-
-    @property
-    def path(self) -> Path:
-        return self.points[0].path
+    path: _Anchored = _Anchored()
+    complete: bool  # type: ignore[misc]
+    settings: Settings = field(repr=False)  # type: ignore[misc]
+    attributes: dict[str, Any] = field(repr=False)  # type: ignore[misc]
+    points: tuple[Point, ...] = field(repr=False)  # type: ignore[misc]
 
     @property
     def time(self) -> NDArray[np.float64]:
@@ -161,7 +166,7 @@ def open_result(path: str | os.PathLike[str]) -> Result:
                 )
                 for index, prefix in enumerate(prefixes)
             )
-        return Result(bool(file.attrs["complete"]), settings, dict(file.attrs), points)
+        return Result(path, bool(file.attrs["complete"]), settings, dict(file.attrs), points)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from support import simulate
 
 import mpisync
 from mpisync import analysis, plots, theory
@@ -75,3 +76,9 @@ def test_errors_of_simulated_growth_rates_are_honest(tmp_path, sigma):
     print(f"σ = {sigma}: {covered:.0%} covered, {np.isnan(rate).sum()} refused, off by {deviation:+.1%} on average")
     assert covered == pytest.approx(0.68, abs=3 * math.sqrt(0.68 * 0.32 / groups))
     assert np.mean(np.abs(rate - 1.4 * RATES[sigma]) < error) < 0.45  # the control: a wrong rate
+
+
+def test_runs_that_differ_only_in_seed_are_pooled(tmp_path):
+    runs = [simulate(tmp_path, f"{seed}.h5", seed=seed, run={"time": 100, "replicas": 2}) for seed in (1, 2)]
+    (row,) = analysis.summary(runs, pool=True, theory=False).tables["means"]
+    assert row["replicas"] == 4 and row["r"] == pytest.approx(sum(run.r[50:].mean() for run in runs) / 2)

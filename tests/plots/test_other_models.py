@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from analysis import synthetic
 from PIL import Image
+from support import simulate
 
 import mpisync
 from mpisync import InputError, analysis
@@ -203,3 +204,10 @@ def test_locking_is_drawn_where_listed_frequencies_lie(tmp_path, inertia):
     else:
         phases = np.angle(np.exp(1j * (result.read("final/theta")[0] - result.read("psi")[-1, 0])))
         np.testing.assert_allclose(np.interp(phases, angle, height), omega, atol=2e-3)
+
+
+def test_a_replica_that_stopped_before_its_frequencies_were_averaged(tmp_path):
+    result = simulate(tmp_path, run={"time": 60, "stop_above": 0.3}, output__mean_frequency_from=50)
+    assert len(plot(result, theory=False).axes[0].lines) == 1
+    with pytest.raises(InputError, match="stopped before output"):
+        plot(result, kind="frequencies")

@@ -151,3 +151,12 @@ def test_populations_that_are_alike_have_the_rate_of_the_whole(tmp_path, referen
     table = changed(SMALL, rare={"trials": 500}) | {"seed": 2, "populations": {"a": {"n": 50}, "b": {"n": 150}}}
     (found, error), (whole, its_error) = log_rate(mpisync.run(table, tmp_path / "out.h5")), log_rate(reference)
     assert abs(found - whole) < 3 * np.hypot(error, its_error)
+
+
+def test_oscillators_may_have_labels(tmp_path):
+    table = changed(exact_model(50, trials=20), run={"time": 1}) | {
+        "oscillators": {"id": np.arange(50) + 7, "omega": np.zeros(50)}
+    }
+    del table["frequencies"]
+    with pytest.warns(MpisyncWarning, match="no rate"):
+        assert mpisync.run(table, tmp_path / "out.h5").read("final/id")[0] == 7

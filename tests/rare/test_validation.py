@@ -4,13 +4,17 @@ import time
 
 import numpy as np
 import pytest
-from transitions import HIGH, counted_rates, exact_barriers, exact_model, log_rate, paper_model
+from transitions import HIGH, LOW, counted_rates, exact_barriers, exact_model, log_rate, paper_model
 
 import mpisync
 from mpisync import analysis
 from mpisync.rare import coordinate
 
-pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:integrator.dt = 1 cannot resolve")]
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.timeout(1800),
+    pytest.mark.filterwarnings("ignore:integrator.dt = 1 cannot resolve"),
+]
 
 
 def search(folder, table):
@@ -20,7 +24,7 @@ def search(folder, table):
 def plain_rates(folder, n, duration):
     table = paper_model(n, run={"time": duration, "replicas": 32}, output={"every": 4})
     del table["rare"]
-    return counted_rates(mpisync.run(table, folder / "plain.h5"), 0.15, HIGH, window=25)
+    return counted_rates(mpisync.run(table, folder / "plain.h5"), LOW, HIGH, window=25)
 
 
 @pytest.mark.parametrize(("n", "duration"), [(100, 600_000), (200, 1_000_000)])
@@ -58,7 +62,7 @@ def test_the_error_holds_the_truth(tmp_path, n, direction, trials):
 @pytest.mark.parametrize("direction", ["up", "down"])
 def test_a_thousand_rotors(tmp_path, direction):
     began = time.process_time()
-    (row,) = analysis.barrier(search(tmp_path, paper_model(1000, direction, trials=4000))).tables["rates"]
+    (row,) = analysis.barrier(search(tmp_path, paper_model(1000, direction, trials=12_000))).tables["rates"]
     seconds = time.process_time() - began
     print(f"{direction}: {row['rate']:.2g} ± {row['log_rate_error']:.0%} in {seconds:.0f} s; gain {row['gain']:.1g}")
     assert row["log_rate_error"] < 0.3

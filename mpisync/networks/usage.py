@@ -1,0 +1,75 @@
+"""Warnings for node values that are given, but would not act as they seem to."""
+
+import h5py
+import numpy as np
+
+from mpisync.errors import InputError, warn
+from mpisync.inputs.files import quoted
+from mpisync.inputs.labels import Labels, listed
+from mpisync.inputs.oscillators import OWN_VALUES, OscillatorTable
+from mpisync.model.nodes import Column, walk
+from mpisync.model.settings import Settings, values_taken
+from mpisync.model.torque import torques
+
+_LIKE_OMEGA = ("power", "frequency")
+_SEEM_TO_ACT = ("damping", "gamma", "mass", "sigma")
+
+
+def check_columns(settings: Settings, name: str, table: OscillatorTable, own: set[str]) -> None:
+    """`own` are the columns that the user gave, as opposed to a case file."""
+    in_torque = _torque_columns(settings)
+    changed = {column for event in settings.events or () for column in event.columns or ()}
+    for column in sorted((in_torque | changed) & table.unusable.keys()):
+        raise InputError(table.unusable[column])
+    acting = in_torque | set(OWN_VALUES) - (set() if _has_sigma(settings) else {"omega"})
+    for column in sorted(changed & table.columns.keys() - acting):
+        cause = "sigma is 0" if column == "omega" else "the torque does not use it"
+        warn(f"an event changes the column {quoted(column)} to no effect, since {cause}")
+    has_omega = "omega" in own or settings.frequencies.file or settings.frequencies.values
+    for column in sorted(own - in_torque - set(OWN_VALUES)):
+        folded = column.casefold()
+        if folded in _LIKE_OMEGA and not has_omega:
+            source = "those of the case" if "omega" in table.columns else "drawn"
+            warn(
+                f"the column {quoted(column)} of {name} is not used, and the frequencies are {source}. "
+                "Name it omega, or use it in interaction.torque"
+            )
+        elif folded in _SEEM_TO_ACT:
+            warn(f"the column {quoted(column)} of {name} is not used. Only {', '.join(OWN_VALUES)} act by their names")
+
+
+def check_powers_of_case(settings: Settings, table: OscillatorTable | None) -> None:
+    """The equation drives a rotor with γσω, and the case gives its power as ω."""
+    columns = table.columns if table else {}
+    if "omega" in columns or not _has_sigma(settings):
+        return
+    frictions = columns.get("friction", values_taken(settings, "friction"))
+    if "power" in _torque_columns(settings):
+        warn("each power counts twice: in the torque, and as friction × sigma × omega. Set model.sigma = 0")
+    elif np.any(np.not_equal(frictions, 1)):
+        warn(
+            "the power of each bus is friction × sigma × omega, and the frictions differ from 1. To keep the case's "
+            'own powers, set model.sigma = 0 and interaction.torque = "power + K*r*sin(psi - theta)"'
+        )
+
+
+def check_unlabelled(settings: Settings, labels: Labels) -> None:
+    """A file may well have a column of labels, which is not read; and few foresee how texts are sorted."""
+    if np.array_equal(labels, np.arange(len(labels))):
+        return
+    frequencies, initial = settings.frequencies, settings.initial
+    given: dict[str, object] = {"frequencies.file": frequencies.file}
+    given["initial.file"] = initial.file and not h5py.is_hdf5(initial.file)
+    if labels.dtype.kind == "U" and not settings.oscillators:
+        given |= {"frequencies.values": frequencies.values, "initial.theta": initial.theta}
+    for key in filter(given.get, given):
+        warn(f"{key} is not joined by label; its values go to the nodes in the order {listed(labels)}")
+
+
+def _torque_columns(settings: Settings) -> set[str]:
+    return {node.name for node in walk(*torques(settings, None)) if isinstance(node, Column)}
+
+
+def _has_sigma(settings: Settings) -> bool:
+    own = (population.sigma for population in (settings.populations or {}).values())
+    return any(values_taken(settings, "sigma")) or any(own)
