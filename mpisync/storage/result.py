@@ -41,7 +41,7 @@ class _Anchored:
     """A dataclass's field for a path, which keeps leading to its file when the working directory changes."""
 
     def __get__(self, result: Any, _: type) -> Path:
-        place: Place = result._place  # on the class this raises AttributeError, so the field has no default
+        place: Place = result._place
         return place.path
 
     def __set__(self, result: Any, path: Path) -> None:
@@ -125,11 +125,11 @@ class Point:
 class Result:
     """A result file. `time`, `r`, `psi` and `read` are those of its only point; for a scan, go through `points`."""
 
-    path: _Anchored = _Anchored()
-    complete: bool  # type: ignore[misc]
-    settings: Settings = field(repr=False)  # type: ignore[misc]
-    attributes: dict[str, Any] = field(repr=False)  # type: ignore[misc]
-    points: tuple[Point, ...] = field(repr=False)  # type: ignore[misc]
+    path: Path
+    complete: bool
+    settings: Settings = field(repr=False)
+    attributes: dict[str, Any] = field(repr=False)
+    points: tuple[Point, ...] = field(repr=False)
 
     @property
     def time(self) -> NDArray[np.float64]:
@@ -147,6 +147,9 @@ class Result:
         if len(self.points) > 1:
             raise InputError(f"{self.path} is a scan of {len(self.points)} points; choose one from `points`")
         return self.points[0].read(name, index)
+
+
+Result.path = _Anchored()  # type: ignore[assignment, misc]
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:

@@ -27,10 +27,10 @@ def plain_rates(folder, n, duration):
     return counted_rates(mpisync.run(table, folder / "plain.h5"), LOW, HIGH, window=25)
 
 
-@pytest.mark.parametrize(("n", "duration"), [(100, 600_000), (200, 1_000_000)])
+@pytest.mark.parametrize(("n", "duration"), [(100, 600_000), (200, 3_000_000)])
 def test_rates_agree_with_plain_simulation(tmp_path, n, duration):
     for direction, (counted, error) in plain_rates(tmp_path, n, duration).items():
-        found, own_error = log_rate(search(tmp_path, paper_model(n, direction, trials=5000)))
+        found, own_error = log_rate(search(tmp_path, paper_model(n, direction, trials=50 * n)))
         print(f"N = {n} {direction}: {np.exp(found):.3g} ± {own_error:.1%}, plain {np.exp(counted):.3g} ± {error:.1%}")
         assert abs(found - counted) < 2.5 * np.hypot(error, own_error)
 
@@ -40,6 +40,8 @@ def test_rates_agree_with_plain_simulation(tmp_path, n, duration):
 def test_the_barriers_of_the_exact_model(tmp_path, inertia, direction, sizes):
     table = exact_model(None, direction, inertia, trials=800 if direction == "up" else 2000, scan={"n": sizes})
     del table["model"]["n"]
+    if (inertia, direction) == (0, "down"):  # the torque is stiffest there: at dt = 0.1 the barrier is 4% too low
+        table["integrator"]["dt"] = 0.04
     tables = analysis.barrier(search(tmp_path, table)).tables
     (fit,), lowest, exact = tables["barriers"], tables["rates"][-1]["rate"], exact_barriers()[direction]
     print(f"m = {inertia} {direction}: {fit['barrier']:.5f} ± {fit['barrier_error']:.5f} for {exact:.5f}; {lowest:.1e}")
@@ -91,7 +93,7 @@ def test_rates_on_a_lattice_and_a_network_agree_with_plain_simulation(tmp_path):
         120, temperature=0.64, run={"time": 20_000, "replicas": 16}, **ring_of_neighbours(tmp_path, "lattice")
     )
     del plain["rare"]
-    counted, error = counted_rates(mpisync.run(plain, tmp_path / "plain.h5"), 0.2, 0.72, 10)["down"]
+    counted, error = counted_rates(mpisync.run(plain, tmp_path / "plain.h5"), LOW, 0.72, 25)["down"]
     for kind in ("lattice", "network"):
         table = exact_model(120, "down", temperature=0.64, **ring_of_neighbours(tmp_path, kind))
         found, own_error = log_rate(search(tmp_path, table))

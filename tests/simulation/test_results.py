@@ -155,3 +155,9 @@ def test_fast_rotors_from_a_file_shorten_the_default_step(tmp_path):
     np.save(tmp_path / "start.npy", np.random.default_rng(1).normal(size=(200, 2)) * [1, 30])
     model = {"n": 200, "units": "physical", "inertia": 1, "friction": 0, "temperature": 0}
     assert np.ptp(simulate(tmp_path, model=model, initial__file=tmp_path / "start.npy").read("energy")) < 1e-6
+
+
+def test_a_result_can_be_made_of_some_points(tmp_path):
+    scan = simulate(tmp_path, scan={"sigma": [0.1, 0.2]})
+    part = mpisync.Result(path=scan.path, complete=True, settings=scan.settings, attributes={}, points=scan.points[1:])
+    assert part.path == scan.path and np.array_equal(part.r, scan.points[1].r)
