@@ -149,7 +149,7 @@ class Result:
         return self.points[0].read(name, index)
 
 
-Result.path = _Anchored()  # type: ignore[assignment, misc]
+Result.path = _Anchored()  # type: ignore[assignment]
 
 
 def open_result(path: str | os.PathLike[str]) -> Result:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import support
-from transitions import counted_rates, exact_model, log_rate, paper_model
+from transitions import LOW, counted_rates, exact_model, log_rate, paper_model
 
 import mpisync
 from mpisync import InputError, MpisyncWarning, RunStopped
@@ -23,7 +23,7 @@ def reference(tmp_path_factory):
 def test_rates_agree_with_plain_simulation(tmp_path):
     plain = exact_model(200, temperature=BALANCED, run={"time": 12_000, "replicas": 16})
     del plain["rare"]
-    counted = counted_rates(mpisync.run(plain, tmp_path / "plain.h5"), 0.2, 0.72, 10)
+    counted = counted_rates(mpisync.run(plain, tmp_path / "plain.h5"), LOW, 0.75, 10)
     for direction, (expected, error) in counted.items():
         table = exact_model(200, direction, temperature=BALANCED)
         found, own_error = log_rate(mpisync.run(table, tmp_path / f"{direction}.h5"))

@@ -48,13 +48,16 @@ def test_the_barriers_of_the_exact_model(tmp_path, inertia, direction, sizes):
     assert fit["barrier"] == pytest.approx(exact, rel=0.03) and lowest < 1e-15
 
 
-@pytest.mark.parametrize(("n", "direction", "trials"), [(100, "down", 400), (300, "up", 1000)])
+@pytest.mark.parametrize(("n", "direction", "trials"), [(200, "down", 600), (300, "up", 1000)])
 def test_the_error_holds_the_truth(tmp_path, n, direction, trials):
-    """Beyond plain simulation, the truth is the mean of the rates, whose error is a tenth of theirs."""
+    """Beyond plain simulation, the truth is the mean of the rates, whose error is a tenth of theirs.
+
+    At N = 100 there is no sharp truth: how long a visit must last to count moves the rate by a tenth.
+    """
     found, error = np.transpose(
         [log_rate(search(tmp_path, paper_model(n, direction, trials, seed))) for seed in range(100)]
     )
-    truth = plain_rates(tmp_path, n, 600_000)[direction][0] if n == 100 else np.log(np.nanmean(np.exp(found)))
+    truth = plain_rates(tmp_path, n, 3_000_000)[direction][0] if n == 200 else np.log(np.nanmean(np.exp(found)))
     misses = np.abs(found - truth) / error
     print(f"N = {n} {direction}: {(misses < 1).sum()} within one error, {(misses > 3).sum()} beyond three, ", end="")
     print(f"{np.isnan(found).sum()} without a rate; error {np.nanmean(error):.3f}, scatter {np.nanstd(found):.3f}")
