@@ -64,10 +64,10 @@ def test_the_error_holds_the_truth(tmp_path, n, direction, trials):
     assert 60 <= (misses < 1).sum() <= 80 and (misses > 3).sum() < 3
 
 
-@pytest.mark.parametrize("direction", ["up", "down"])
-def test_a_thousand_rotors(tmp_path, direction):
+@pytest.mark.parametrize(("direction", "trials"), [("up", 60_000), ("down", 12_000)])
+def test_a_thousand_rotors(tmp_path, direction, trials):
     began = time.process_time()
-    (row,) = analysis.barrier(search(tmp_path, paper_model(1000, direction, trials=12_000))).tables["rates"]
+    (row,) = analysis.barrier(search(tmp_path, paper_model(1000, direction, trials))).tables["rates"]
     seconds = time.process_time() - began
     print(f"{direction}: {row['rate']:.2g} ± {row['log_rate_error']:.0%} in {seconds:.0f} s; gain {row['gain']:.1g}")
     assert row["log_rate_error"] < 0.3
