@@ -53,7 +53,7 @@ define benchmarks
 	echo "Summary, kept in $$MPISYNC_BENCH_SUMMARY"; echo; cat $$MPISYNC_BENCH_SUMMARY; exit $$status
 endef
 
-bench: $(VENV)/installed-peers
+bench: $(VENV)/installed $(VENV)/brian/installed
 	$(call benchmarks,targets geometries)
 
 bench-quick: $(VENV)/installed
@@ -69,4 +69,9 @@ $(VENV)/installed: setup.cfg
 
 $(VENV)/installed-peers: $(VENV)/installed
 	$(VENV)/bin/pip install --quiet --editable ".[peers]"
+	touch $@
+
+$(VENV)/brian/installed: | $(VENV)/installed
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet brian2 "numpy<2.3"
 	touch $@

@@ -1,13 +1,14 @@
-"""A network in Brian2's C++ standalone mode, written for speed: each node keeps its sine and cosine."""
+"""Build a network in Brian2's C++ standalone mode, written for speed: each node keeps its sine and cosine.
+
+Brian2 needs an older NumPy, so this runs in an environment of its own. The folder holds network.npz, and gets `main`.
+"""
 
 import math
-from collections.abc import Callable
+import sys
 from pathlib import Path
 
 import brian2
 import numpy as np
-import scipy.sparse
-from contest import MODEL, SCRATCH
 
 ROTORS = """
 dtheta/dt = v / second : 1
@@ -25,22 +26,21 @@ y_post = weight * s_pre : 1 (summed)
 """
 
 
-def standalone(graph: scipy.sparse.csr_array, steps: int, dt: float) -> Callable[[], float]:
-    """Builds the program. Each call runs it, and gives the ns per rotor of an Euler step, which has one torque."""
+def build(folder: Path) -> None:
+    given = np.load(folder / "network.npz")
+    n, steps, dt = int(given["n"]), int(given["steps"]), float(given["dt"]) * brian2.second
     brian2.set_device("cpp_standalone", build_on_run=False)
-    brian2.defaultclock.dt = dt * brian2.second
-    n, friction, entries = graph.shape[0], 1 / math.sqrt(MODEL["inertia"]), graph.tocoo()
-    constants = {"friction": friction, "strength": math.sqrt(2 * MODEL["temperature"] * friction)}
+    brian2.defaultclock.dt = dt
+    friction = 1 / math.sqrt(given["inertia"])
+    constants = {"friction": friction, "strength": math.sqrt(2 * given["temperature"] * friction)}
     rotors = brian2.NeuronGroup(n, ROTORS, method="euler", namespace=constants)
-    rotors.torque = MODEL["sigma"] * np.random.default_rng(1).standard_normal(n)
+    rotors.torque = given["sigma"] * np.random.default_rng(1).standard_normal(n)
     lines = brian2.Synapses(rotors, rotors, LINES)
-    lines.connect(i=entries.col, j=entries.row)
-    lines.weight = entries.data
-    brian2.Network(rotors, lines).run(steps * dt * brian2.second, namespace={})
-    brian2.device.build(str(Path(SCRATCH.name, "brian")), run=False, with_output=False)
+    lines.connect(i=given["source"], j=given["target"])
+    lines.weight = given["weight"]
+    brian2.Network(rotors, lines).run(steps * dt, namespace={})
+    brian2.device.build(str(folder), run=False, with_output=False)
 
-    def cost() -> float:
-        brian2.device.run(with_output=False)
-        return 1e9 * brian2.device._last_run_time / (n * steps)
 
-    return cost
+if __name__ == "__main__":
+    build(Path(sys.argv[1]))

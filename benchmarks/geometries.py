@@ -3,15 +3,15 @@
 import math
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
 from contest import (
+    HERE,
     MODEL,
     SCRATCH,
     Effort,
@@ -30,6 +30,7 @@ from stepping import two_ranks
 
 DT, DEGREE = 0.125, 10  # as in network.c
 LINES_AT_ONCE = 10**6
+BRIAN = Path(sys.prefix, "brian/bin/python")
 
 
 def work(steps: int, **geometry: RunFile) -> RunFile:
@@ -50,6 +51,21 @@ def _baseline_cost(n: int, steps: int, kind: str) -> float:
     return float(subprocess.check_output([compiled("network.c"), str(n), str(steps), kind]).split()[0])
 
 
+def _brian(graph: scipy.sparse.csr_array, steps: int) -> Callable[[], float]:
+    """Each call gives the ns per rotor of a step of Euler's scheme, which takes the torque once."""
+    folder, entries, n = Path(SCRATCH.name, "brian"), graph.tocoo(), graph.shape[0]
+    folder.mkdir()
+    lines = {"source": entries.col, "target": entries.row, "weight": entries.data}
+    np.savez(folder / "network.npz", n=n, steps=steps, dt=DT, **lines, **MODEL)
+    subprocess.run([BRIAN, HERE / "brian.py", folder], check=True)
+
+    def cost() -> float:
+        subprocess.run([folder / "main"], cwd=folder, check=True, capture_output=True)
+        return 1e9 * float((folder / "results/last_run_info.txt").read_text().split()[0]) / (n * steps)
+
+    return cost
+
+
 def sparse(effort: Effort) -> Iterator[Figure]:
     for n in (10**4, 10**6):
         graph, steps = random_graph(n), max(round(1e7 * effort.length / n), 2)
@@ -59,10 +75,8 @@ def sparse(effort: Effort) -> Iterator[Figure]:
         ):
             contestants = {"C": partial(_baseline_cost, n, steps, kind)}
             contestants["ours"] = partial(stepping_cost, work(steps, **geometry))
-            if kind == "random" and n == 10**4 and effort.length >= 1 and find_spec("brian2"):
-                from brian import standalone
-
-                contestants["Brian2"] = standalone(graph, steps, DT)
+            if kind == "random" and n == 10**4 and effort.length >= 1 and BRIAN.exists():
+                contestants["Brian2"] = _brian(graph, steps)
             costs = take_turns(contestants, effort.rounds if n == 10**4 else (effort.rounds + 1) // 2)
             yield compare(f"C over mpisync, {kind}, N = {n:,}", costs["C"], costs["ours"], limit, True)
             if "Brian2" in costs:
