@@ -27,6 +27,7 @@ from support import (
 
 import mpisync
 from mpisync.driver.api import Request
+from mpisync.driver.costs import Latency
 from mpisync.driver.estimate import estimate
 
 pytestmark = [pytest.mark.slurm, pytest.mark.timeout(1000)]
@@ -114,7 +115,7 @@ def outcome(slurm, folder, job):
 
 def longer_than_an_allocation(folder):
     """Sized by the program's own estimate, to about thirty seconds on one core."""
-    seconds = estimate(Request(settings(model__n=200_000, run__time=100), folder / "trial.h5"), 1)["seconds"]
+    seconds = estimate(Request(settings(model__n=200_000, run__time=100), folder / "trial.h5"), 1, Latency())["seconds"]
     return run_file(folder, settings(model__n=200_000, run__time=round(100 * 30 / seconds)))
 
 
