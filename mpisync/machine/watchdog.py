@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from mpisync.errors import MpisyncError
-from mpisync.machine import mpi
+from mpisync.machine import mpi, undertaker
 from mpisync.machine.launcher import HOW_TO_RUN_ALONE, a_rank_has_left, hydra_connection, is_wrapped, launched_rank
 from mpisync.machine.pulse import PMI_ABORT, Pulse
 from mpisync.machine.screen import await_reader, say
@@ -109,6 +109,7 @@ class Watchdog:
             (pulse.previous, pulse.next), pulse.silences, (0, SECOND_VOICE), strict=True
         ):
             if self._is_too_long(silence - delay, self.timeout):
+                undertaker.summon()
                 self._end(self._accusation(neighbour, silence))
 
     def _time(self, wait: Wait) -> None:

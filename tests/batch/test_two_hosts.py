@@ -10,6 +10,7 @@ from support import (
     checkpoints,
     finish,
     launch,
+    mpirun,
     rank_processes,
     run_file,
     settings,
@@ -54,7 +55,9 @@ def test_a_lost_host_or_rank_ends_the_job_and_the_run_resumes(two_hosts, tmp_pat
         assert done.returncode not in (0, 75)
     else:
         silent = "rank 0 on alpha" if rank == "0" else "rank 1 on beta"
-        assert done.returncode == 1 and f"nothing has been heard from {silent}" in done.stderr, done.stderr
+        lingers = kind == "link" and "HYDRA" not in launch([mpirun(), "--version"]).stdout  # so it has to be killed
+        assert done.returncode == (-signal.SIGKILL if lingers else 1), done.stderr
+        assert f"nothing has been heard from {silent}" in done.stderr, done.stderr
     two_hosts.connect()
     shorter = {"run.time": 100 + round(max(batch.saved.step for batch in load(checkpoints(output)[-1])[1]) / 4)}
     resumed = launch([*two_hosts.mpirun(), *PROGRAM, *endless, "--set", f"run.time={shorter['run.time']}"])

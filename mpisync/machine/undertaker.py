@@ -1,0 +1,46 @@
+"""After a stall, end this job's Open MPI launcher if it lingers. It would wait for a lost host's daemon for ever.
+
+The rank is gone by then, so this file is run as a process of its own. That leaves as soon as the launcher does.
+"""
+
+import os
+import select
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+LAUNCHERS = {"mpirun", "mpiexec", "orterun", "orted", "prterun"}  # not prted, which may serve other jobs too
+IN_A_JOB = "OMPI_COMM_WORLD_RANK"
+PATIENCE = 6.0  # seconds
+
+
+def summon() -> None:
+    import psutil
+
+    with suppress(OSError, AttributeError, psutil.Error):  # an old system has no pidfd_open
+        process = psutil.Process()
+        while process.name().partition(".")[0] not in LAUNCHERS:
+            if IN_A_JOB not in process.environ():
+                return
+            process = psutil.Process(process.ppid())
+        handles = [os.pidfd_open(process.pid)]  # and not numbers, which may be used again
+        for child in process.children():  # its ssh would wait too
+            with suppress(ProcessLookupError):
+                handles.append(os.pidfd_open(child.pid))
+        command, nowhere = [sys.executable, "-I", "-S", __file__, *map(str, handles)], subprocess.DEVNULL
+        subprocess.Popen(
+            command, stdin=nowhere, stdout=nowhere, stderr=nowhere, pass_fds=handles, start_new_session=True
+        )
+
+
+def _see_off(launcher: int, *children: int) -> None:
+    """mpirun ignores a first SIGTERM by then, and crashes on a second."""
+    if not select.select([launcher], [], [], PATIENCE)[0]:
+        for handle in (launcher, *children):
+            with suppress(ProcessLookupError):
+                signal.pidfd_send_signal(handle, signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    _see_off(*map(int, sys.argv[1:]))
