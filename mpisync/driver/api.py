@@ -177,7 +177,7 @@ class _Launch:
         self._earlier = request.earlier_result(path)
         plan, files = plan_run(settings, self._earlier)
         self._files = files
-        self._nodes = node_names(files.traits.labels, files.traits.graph, plan.points[0].probes)
+        self._nodes = node_names(settings, files.traits.labels, files.traits.graph, plan.points[0].probes)
         continuing, complete, resized = self._situation(plan)
         if files.lost_start:
             warn(f"{settings.initial.file} no longer holds the state that {path} began from")

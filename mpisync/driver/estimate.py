@@ -33,7 +33,7 @@ def estimate(request: Request, ranks: int, latency: Latency) -> dict[str, Any]:
     if settings.rare:
         warn("with [rare] the work and the time are those of one plain run of run.time; the search forecasts its own")
     needed, work = needs(plan, ranks, request.ranks_per_system), plan.work
-    nodes = node_names(files.traits.labels, files.traits.graph, plan.points[0].probes)
+    nodes = node_names(settings, files.traits.labels, files.traits.graph, plan.points[0].probes)
     trials: dict[tuple[Any, ...], float] = {}
     seconds = 0.0
     for phase in plan_phases(plan, from_the_beginning(plan), ranks, request.ranks_per_system):

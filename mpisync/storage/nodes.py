@@ -1,10 +1,12 @@
-"""What a result says of its oscillators' labels and of its network."""
+"""What a result says of its oscillators: their labels, their network and the lists that were given for them."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
+
+from mpisync.model.settings import Settings
 
 if TYPE_CHECKING:
     from mpisync.networks.graph import Graph
@@ -31,14 +33,24 @@ class NodeNames(NamedTuple):
                 first[name].dims[0].attach_scale(first[scale])
         if self.facts:
             first.require_group("network").attrs.update(self.facts)
-        linked = [name for name in ("final/id", "probes/id", "network") if name in first]
+        linked = [name for name in ("final/id", "probes/id", "network", "given") if name in first]
         for prefix in prefixes[1:]:
             for name in linked:
                 file[prefix + name] = first[name]
 
 
-def node_names(labels: NDArray[Any] | None, graph: "Graph | None", probes: tuple[int, ...]) -> NodeNames:
+def node_names(
+    settings: Settings, labels: NDArray[Any] | None, graph: "Graph | None", probes: tuple[int, ...]
+) -> NodeNames:
     datasets = {} if labels is None else {"final/id": _storable(labels)}
+    lists = {
+        "omega": settings.frequencies.values,
+        "theta": settings.initial.theta,
+        "velocity": settings.initial.velocity,
+    }
+    for name, given in lists.items():
+        if given and isinstance(given.written(), str):  # too long for the stored run file
+            datasets[f"given/{name}"] = given.data
     if probes:
         datasets["probes/id"] = np.array(probes) if labels is None else datasets["final/id"][list(probes)]
     if graph and graph.weights.nnz <= MOST_STORED_ENTRIES:

@@ -8,7 +8,7 @@ import threading
 
 import numpy as np
 import pytest
-from support import cli, launch, run_file, settings, wait_until
+from support import assert_same_bits, cli, launch, run_file, settings, simulate, wait_until
 
 import mpisync
 from mpisync.cli.durations import parse_stall_timeout, parse_walltime
@@ -122,3 +122,15 @@ def test_help_and_reports_are_readable_in_any_locale(tmp_path):
 def test_a_run_alone_never_loads_mpi(tmp_path):
     script = f"import mpisync, sys; mpisync.run({settings()}, 'o.h5'); sys.exit('mpi4py.MPI' in sys.modules)"
     assert launch([sys.executable, "-c", script], cwd=tmp_path).returncode == 0
+
+
+@pytest.mark.parametrize("more", [{}, {"scan": {"sigma": [0.1, 0.2]}}], ids=str)
+def test_given_arrays_are_stored_and_serve_to_resume(tmp_path, more):
+    omega, theta = np.random.default_rng(1).normal(size=(2, 700))
+    point = simulate(tmp_path, frequencies__file=omega, initial__file=theta, **more).points[-1]
+    assert np.array_equal(point.read("given/omega"), omega) and np.array_equal(point.read("given/theta"), theta)
+    longer = {"run": {"time": 20, "replicas": 2}} | more
+    stored = {"frequencies__values": point.read("given/omega"), "initial__theta": point.read("given/theta")}
+    resumed = mpisync.run(settings(**stored, **longer), tmp_path / "out.h5", resume=True)
+    fresh = simulate(tmp_path, "fresh.h5", frequencies__file=omega, initial__file=theta, **longer)
+    assert_same_bits(resumed.path, fresh.path)
