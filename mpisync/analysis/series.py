@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.analysis.estimators import means, spectrum
-from mpisync.analysis.estimators.common import Array, Estimate
+from mpisync.analysis.estimators.common import Array, Estimate, narrow_pass
 from mpisync.analysis.estimators.spectrum import Noise
 from mpisync.analysis.runs import HARMONICS, Run
 from mpisync.model.equation import Model
@@ -20,6 +20,9 @@ MOST_REPLICAS = 32
 BLOCKS = 512
 MOST_NUMBERS = 2**22  # in the blocks of all replicas
 FEWEST_FRICTION_TIMES = 20
+# Correlation times, over the replicas together, in the window and the records just before it. A run of 200 has them.
+FEWEST_SEEN = 80
+LEADS = (0, 0.4, 0.75)  # how far before the window those may reach, as shares of its length
 ORDER_PARAMETERS = ("r", "local_r", *HARMONICS)
 RELAXED = 1e-4  # without noise, a series that changes by less has come to rest
 
@@ -100,7 +103,30 @@ class Window:
             left = float(np.ptp(blocks, axis=0).max()) / 2
             return Noise(left if left > 1e-12 * np.abs(blocks).max() else 0.0, math.inf)
         noise = self._fitted(blocks, float(self.few.variances(name).mean()))
-        return noise._replace(error=math.nan) if self._hides_slow_energy(name, blocks) else noise
+        if not noise.known or self._hides_slow_energy(name, blocks):
+            return noise._replace(error=math.nan)
+        evidence = math.inf if self.period else self._evidence(name)
+        error = noise.error * narrow_pass(2.4 * math.log(evidence), 0.2) if evidence >= 1 else math.nan
+        return noise._replace(error=error, evidence=evidence)
+
+    def _evidence(self, name: str) -> float:
+        """The correlation times seen, over those needed.
+
+        A short window that happens to lack slow swings looks like a long one, and would get too small an error. The
+        records before it seldom have the same luck. A transient in them only lowers their count.
+        """
+        best, few = 0.0, self.few
+        for lead in LEADS:
+            start = max(self.frames.start - int(lead * len(self.frames)), 0)
+            stretch = replace(few, frames=range(start, self.frames.stop)) if lead else few
+            blocks = stretch.blocks(name)
+            # Blocks of several records hide the fast part of the variance.
+            resolved = float(blocks.var(axis=0).sum() / stretch.variances(name).sum()) or 1.0
+            seen = spectrum.times_forgotten(blocks) / resolved * len(few.replicas) ** 0.5
+            best = max(best, seen / min(FEWEST_SEEN, 1.3 * len(stretch.frames)))
+            if best > 3:  # more would change no error
+                break
+        return best
 
     def drifts(self, name: str) -> bool:
         if name not in self._drifting:

@@ -8,16 +8,17 @@ from analysis.calibration import Coverage, reports
 
 import mpisync
 from mpisync import analysis
+from mpisync.analysis.estimators import survival
 
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::mpisync.MpisyncWarning")]
 
-RUNS = 600
+RUNS = 2000
 
 
 def ensemble(n, inertia, temperature, sigma, state, time, every=1, replicas=RUNS, **sections):
     model = {"n": n, "inertia": inertia, "temperature": temperature} | ({} if sigma is None else {"sigma": sigma})
     run = {"replicas": replicas} | ({"time": time} if time else {}) | sections.pop("run", {})
-    table = {"seed": 1, "model": model, "frequencies": {"sampling": "quantile"}, "initial": {"state": state}}
+    table = {"seed": 2, "model": model, "frequencies": {"sampling": "quantile"}, "initial": {"state": state}}
     return table | {"run": run, "output": {"every": every, "final": False}} | sections
 
 
@@ -26,6 +27,8 @@ STATIONARY = {
     "incoherent": ensemble(64, 20, 0.25, 0.3, "incoherent", 1500),
     "overdamped": ensemble(64, 0, 0.25, 0.1, "synchronized", 400),
     "short": ensemble(64, 1, 0.25, 0.1, "synchronized", 100),
+    "barely": ensemble(64, 1, 0.25, 0.1, "synchronized", 250),
+    "overdamped-short": ensemble(64, 0, 0.25, 0.1, "synchronized", 150, every=0.25),
     "coarse": ensemble(64, 5, 0.25, 0.1, "synchronized", 2000, every=20),
     "threshold": ensemble(64, 1, 0.5, 0, "equilibrium", 2000),
     "m100": ensemble(100, 100, 0.2, 0, "equilibrium", 600),
@@ -44,7 +47,7 @@ ENSEMBLES = STATIONARY | {
         name: ensemble(200, 20, 0.25, None, "synchronized", None, 4, 100, sweep=sweep, integrator={"dt": 0.25})
         for name, sweep in SWEEPS.items()
     },
-    "growth": ensemble(20_000, 20, 0.25, 0.07, "incoherent", 200, 0.5, run={"stop_above": 0.42}),
+    "growth": ensemble(20_000, 20, 0.25, 0.07, "incoherent", 200, 0.5, 600, run={"stop_above": 0.42}),
     "growth-cold": ensemble(
         100_000, 20, 0.05, 0.07, "incoherent", 60, 0.5, 400, run={"stop_above": 0.42}, frequencies=UNIFORM
     ),
@@ -91,11 +94,17 @@ def test_stationary_means(simulated, case):
         del truths["entropy_production"]
     faults = []
     for size in (4, 8) if case == "own-draws" else (1, 3, 8):
-        rows = first_rows("means", analysis.summary, result, size, 400 if size == 1 else 200, theory=False)
+        rows = first_rows("means", analysis.summary, result, size, 1200 if size == 1 else 800, theory=False)
         faults += check(f"{case} × {size}", rows, truths)
         printed = Coverage.of(rows, "r", truths["r"]).printed
         assert Coverage.of(rows, "r", truths["r"] + 2 * r.mean(axis=0).std()).held < 0.45 or printed < 30  # a control
-        if case in ("synchronized", "incoherent", "m1000-long"):  # 200 correlation times or more
+        if case in (
+            "synchronized",
+            "incoherent",
+            "overdamped",
+            "threshold",
+            "m1000-long",
+        ):  # 200 correlation times or more
             assert printed == len(rows)
     assert not faults
 
@@ -105,7 +114,7 @@ def test_jumps_and_area(simulated):
     for result in map(simulated, SWEEPS):
         wholes += analysis.hysteresis(result, theory=False).tables["loop"]
         for size in rows:
-            rows[size] += first_rows("loop", analysis.hysteresis, result, size, 50, theory=False)
+            rows[size] += first_rows("loop", analysis.hysteresis, result, size, 100, theory=False)
     truths = {name: np.mean([whole[name] for whole in wholes]) for name in ("loss", "onset", "area")}
     faults = [fault for size in rows for fault in check(f"loop × {size}", rows[size], truths)]
     assert not faults
@@ -123,9 +132,12 @@ def test_growth_rates(simulated, case):
 def test_switching(simulated):
     result, faults, options = simulated("switching"), [], {"theory": False, "threshold": 0.42, "bins": 40}
     whole = analysis.bistability(result, **options).tables
-    names = ("lower_peak", "upper_peak", "synchronized_fraction", "dwell_incoherent", "dwell_synchronized")
+    names = ("synchronized_fraction", "dwell_incoherent", "dwell_synchronized")
     for size in (1, 8):
-        found = list(reports(analysis.bistability, result, size, 200, **options))
+        found = list(reports(analysis.bistability, result, size, 200 if size == 1 else 500, **options))
+        rows = [tables["states"][0] for tables in found]  # only the lowest σ has two peaks
+        truths = {name: whole["states"][0][name] for name in ("lower_peak", "upper_peak")}
+        faults += check(f"switching × {size}", rows, truths)
         rows = [tables["states"][1] for tables in found]
         faults += check(f"switching × {size}", rows, {name: whole["states"][1][name] for name in names})
         rows = [row for tables in found for row in tables["coexistence"]]
@@ -141,7 +153,7 @@ def test_passage_times(simulated):
     (whole,) = analysis.escape(result).tables["fractions"]
     assert math.isfinite(whole["rate"])
     for size in (30, 200):
-        rows = first_rows("fractions", analysis.escape, result, size, 400)
+        rows = first_rows("fractions", analysis.escape, result, size, 1000)
         faults += check(f"escape × {size}", rows, {name: whole[name] for name in ("median_time", "mean_time", "rate")})
     assert not faults
 
@@ -150,4 +162,14 @@ def test_decay_with_size(simulated):
     result = simulated("decay")
     (whole,) = analysis.escape(result).tables["decay"]
     rows = first_rows("decay", analysis.escape, result, 200, 300)
-    assert not check("decay × 200", rows, {name: whole[name] for name in ("exponent", "prefactor")})
+    assert not check("decay × 200", rows, {"exponent": whole["exponent"]})
+
+
+def test_prefactor_of_the_decay():
+    """It gets an error only from thousands of replicas, so the counts of escapes are drawn and not simulated."""
+    rng, sizes, trials = np.random.default_rng(2), np.array([120.0, 160, 200, 240]), np.full(4, 5000.0)
+    fits = [
+        survival.fit_decay(sizes, rng.binomial(5000, 0.6 * np.exp(-0.015 * sizes)) / trials, trials) for _ in range(800)
+    ]
+    rows = [{"prefactor": fit.prefactor.value, "prefactor_error": fit.prefactor.error} for fit in fits]
+    assert not check("decay × 5000", [row for row in rows if row["prefactor_error"] > 0], {"prefactor": 0.6})

@@ -53,6 +53,14 @@ def positive(value: float, relative_error: float) -> Estimate:
     return Estimate(value, value * math.expm1(min(relative_error, 10)))
 
 
+def narrow_pass(margin: float, most: float) -> float:
+    """Widens the error of data that are `margin` standard deviations beyond the least that gets one.
+
+    Those are more often lucky data from a run that should have got none. `most` is set by measuring the coverage.
+    """
+    return 1 + most * math.exp(-2.5 * margin)
+
+
 def jackknife_error(leave_one_out: Array) -> float:
     count = len(leave_one_out)
     return float(leave_one_out.std()) * math.sqrt(count - 1) * student_factor(count - 1)

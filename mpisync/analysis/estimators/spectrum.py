@@ -26,6 +26,7 @@ class Noise(NamedTuple):
 
     error: float
     correlation_times: float
+    evidence: float = math.inf  # how many were seen, also before the window, over those that an error needs
 
     @property
     def known(self) -> bool:
@@ -50,7 +51,24 @@ def noise_of_mean(blocks: Array, variance: float | None = None, cosines: int = C
     # A correlated window that passes narrowly is more often one that looked quieter than it is. The factor was set by
     # measuring the coverage.
     narrowness = max(1 / spanned - 0.4 / count, 0) / columns
-    return Noise(math.sqrt(of_mean) * (1.04 + 16 * narrowness), spanned)
+    return Noise(math.sqrt(of_mean) * (1.03 + 13 * narrowness), spanned)
+
+
+def times_forgotten(blocks: Array) -> float:
+    """How many correlation times the columns span, in blocks that are taken as records.
+
+    The correlation is summed until it falls below 1/e, and taken as exponential from there. That overlooks a weak slow
+    mode, but scatters less than the spectrum's estimate.
+    """
+    count = len(blocks)
+    power = (np.abs(fft.rfft(blocks - blocks.mean(axis=0), 2 * count, axis=0)) ** 2).sum(axis=1)
+    if not power.sum() > 0:
+        return 2.0 * count
+    covariance = fft.irfft(power)[:count]
+    correlation = covariance / covariance[0]
+    lag = int((correlation < 1 / math.e).argmax())
+    rest = max(correlation[lag], 0.0)
+    return float(count / (correlation[:lag].sum() - 0.5 + rest / (1 - rest ** (1 / lag))))
 
 
 @lru_cache

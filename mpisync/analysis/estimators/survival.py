@@ -10,12 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from mpisync.analysis.estimators.common import POOR_FIT, Array, Estimate, TooLittleData, positive
+from mpisync.analysis.estimators.common import (
+    POOR_FIT,
+    Array,
+    Estimate,
+    TooLittleData,
+    narrow_pass,
+    positive,
+    student_factor,
+)
 
 Flags = NDArray[np.bool_]
 
 Z95 = float(special.ndtri(0.975))
 FEWEST_ESCAPES = 10  # for a rate or a mean time
+FEWEST_FOR_AN_ERROR = 20  # of those, and of a median
 TAIL = 0.5  # larger fractions feel the ceiling at 1, and are not exponential in N
 
 
@@ -26,6 +35,7 @@ class Curve:
     times: Array
     fraction: Array
     trials: Array  # the number of fully observed replicas that would give the same error
+    escapes: int
 
     def at(self, time: float) -> tuple[float, float]:
         """The fraction and its trials."""
@@ -42,7 +52,7 @@ def escape_curve(times: Array, escaped: Flags) -> Curve:
         greenwood = np.cumsum(events / (at_risk * (at_risk - events)))
         trials = (1 - remaining) / (remaining * greenwood)
     known = at_risk - events + np.cumsum(events)  # for the fractions 0 and 1, where Greenwood's formula is 0/0
-    return Curve(moments, 1 - remaining, np.where(np.isfinite(trials), trials, known))
+    return Curve(moments, 1 - remaining, np.where(np.isfinite(trials), trials, known), int(escaped.sum()))
 
 
 def wilson_interval(fraction: Array | float, trials: Array | float, z: float = Z95) -> tuple[Array, Array]:
@@ -60,7 +70,12 @@ def median_time(curve: Curve) -> Estimate:
     # Few escapes lie within one error of the median, so the width is taken over two.
     low, high = wilson_interval(curve.fraction, curve.trials, z=2.0)
     early, median, late = (float(curve.times[np.argmax(band >= 0.5)]) for band in (high, curve.fraction, low))
-    return positive(median, (late - early) / 4 / median) if low[-1] >= 0.5 and late > early > 0 else Estimate(median)
+    if not (low[-1] >= 0.5 and late > early > 0) or curve.escapes < FEWEST_FOR_AN_ERROR:
+        return Estimate(median)
+    fraction = float(curve.fraction[-1])
+    margin = (2 * fraction - 1) * math.sqrt(curve.trials[-1]) - 2
+    luck = narrow_pass(margin, 1.4 * math.sqrt(1 / fraction - 1))  # as far as the last count bears on the median
+    return positive(median, (late - early) / 4 / median * luck)
 
 
 def late_rate(times: Array, escaped: Flags) -> Estimate:
@@ -70,7 +85,9 @@ def late_rate(times: Array, escaped: Flags) -> Estimate:
         return Estimate()
     start = events[len(events) // 4]
     count, waited = int((events > start).sum()), float(np.maximum(times - start, 0).sum())
-    return positive(count / waited, count**-0.5) if count else Estimate()
+    if not count:
+        return Estimate()
+    return Estimate(count / waited, math.sqrt(count + 1) / waited * _widening(escaped, 0.3))
 
 
 def mean_time(times: Array, escaped: Flags) -> Estimate:
@@ -78,7 +95,7 @@ def mean_time(times: Array, escaped: Flags) -> Estimate:
     if escaped.sum() < FEWEST_ESCAPES:
         return Estimate()
     if escaped.all():
-        return _mean_and_scatter(times, times)
+        return _mean_and_scatter(times, times, escaped)
     rate = late_rate(times, escaped).value
     if math.isnan(rate):
         return Estimate()
@@ -87,12 +104,24 @@ def mean_time(times: Array, escaped: Flags) -> Estimate:
     completed = times + ~escaped / rate
     # How much each replica moves the mean, directly and through the rate.
     influence = completed + (~escaped).sum() / late.sum() * (np.maximum(times - start, 0) - late / rate)
-    return _mean_and_scatter(completed, influence)
+    return _mean_and_scatter(completed, influence, escaped)
 
 
-def _mean_and_scatter(times: Array, influence: Array) -> Estimate:
-    mean = float(times.mean())
-    return positive(mean, float(influence.std(ddof=1)) / math.sqrt(len(times)) / mean) if mean else Estimate(0.0)
+def _widening(escaped: Flags, most: float) -> float:
+    """NaN where too few have escaped for an error."""
+    count = int(escaped.sum())
+    if count < FEWEST_FOR_AN_ERROR:
+        return math.nan
+    if escaped.all():
+        return 1.0
+    return narrow_pass((count - FEWEST_FOR_AN_ERROR) / math.sqrt(count * (1 - escaped.mean())), most)
+
+
+def _mean_and_scatter(times: Array, influence: Array, escaped: Flags) -> Estimate:
+    mean, error = float(times.mean()), float(influence.std(ddof=1)) / math.sqrt(len(times))
+    # The scatter of times with a long tail is less certain than that of as many Gaussian numbers.
+    error *= student_factor(0.8 * escaped.sum()) * _widening(escaped, 0.9 * math.sqrt(1 - escaped.mean()))
+    return positive(mean, error / mean) if mean else Estimate(0.0)
 
 
 @dataclass(frozen=True)

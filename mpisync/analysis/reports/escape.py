@@ -86,7 +86,9 @@ def _add_fraction(draft: Draft, run: Run, level: float, deadline: float) -> tupl
     committed = _are_escapes(draft, run, level)
     if committed and escaped.sum() < survival.FEWEST_ESCAPES:
         draft.note(run, f"passage times need {survival.FEWEST_ESCAPES} escapes; add replicas, or run longer")
-    elif committed and escaped.mean() < 0.5:
+    elif committed and escaped.sum() < survival.FEWEST_FOR_AN_ERROR:
+        draft.note(run, f"errors need {survival.FEWEST_FOR_AN_ERROR} escapes; add replicas, or run longer")
+    if committed and escaped.sum() >= survival.FEWEST_ESCAPES and escaped.mean() < 0.5:
         draft.note(run, "most replicas never escaped, so mean_time rests on the rate staying as it was at the end")
     draft.add(
         "fractions",

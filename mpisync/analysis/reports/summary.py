@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from mpisync.analysis.estimators import means
 from mpisync.analysis.estimators.common import (
@@ -14,10 +13,9 @@ from mpisync.analysis.estimators.common import (
     Array,
     Estimate,
     TooLittleData,
-    positive,
 )
-from mpisync.analysis.estimators.spectrum import FEWEST_CORRELATION_TIMES
 from mpisync.analysis.expected import Expected
+from mpisync.analysis.fluctuations import fluctuations
 from mpisync.analysis.report import Draft, Report, check_option
 from mpisync.analysis.reports.parts import add_frequencies, add_populations, state_columns
 from mpisync.analysis.runs import HARMONICS, Run, Sources, collect
@@ -28,7 +26,6 @@ RECORDED = ("energy", "momentum", "kinetic_temperature", "entropy_production")
 COLUMNS = ("r", "susceptibility", "binder", *RECORDED, "entropy_to_bath", "entropy_imbalance")
 OPTIONAL = (*HARMONICS, "local_r", "frequency_spread")  # columns only where they were recorded
 BIASED_SCHEMES = ("symplectic4", "paper", "baoab")  # their bath gives a free rotor slightly the wrong speed
-FEWEST_FOR_FLUCTUATIONS = 70  # correlation times, for the error of a variance
 FEWEST_RECORDS_A_PERIOD = 4  # a faster oscillation may be the alias of one between the records
 RESOLVED = 1.5  # records; a correlation time that seems shorter may be far shorter
 
@@ -111,8 +108,8 @@ def _explained(found: Judgement) -> str:
         State.SWITCHING: f"r switches {found.switches} times between two states, which means mix; use `bistability`",
         State.DRIFTING: "r has not settled: it still drifts within the averaged records; run longer, or discard more",
         State.UNDECIDED: (
-            f"the averaged records span fewer than {FEWEST_CORRELATION_TIMES} correlation times of r, or too few "
-            "friction times m/γ, to tell that it has settled or to measure its fluctuations; run longer"
+            "the averaged records span too few correlation times of r, or too few friction times m/γ, to tell that it "
+            "has settled or to measure its fluctuations; run longer"
         ),
     }[found.state]
 
@@ -123,41 +120,13 @@ def _measured(found: Judgement) -> dict[str, Estimate]:
     if found.state == State.SPLIT:  # a mean over both groups describes neither
         return {name: Estimate(float(window.blocks(name).mean())) for name in names}
     measured = {name: window.mean(name) for name in names}
-    if found.state == State.UNDECIDED and len(window.replicas) < FEWEST_INDEPENDENT:  # r's slow part is in them all
+    if not window.noise("r").known and len(window.replicas) < FEWEST_INDEPENDENT:  # r's slow part is in them all
         measured = {name: Estimate(estimate.value) for name, estimate in measured.items()}
     if {"entropy_production", "kinetic_temperature"} <= measured.keys() and _has_one_bath(run):
         measured |= _entropy_balance(window, measured)
     if not run.is_theory and window.noise("r").known:
-        measured |= _fluctuations(window)
+        measured |= fluctuations(window)
     return measured
-
-
-def _fluctuations(window: Window) -> dict[str, Estimate]:
-    if window.is_at_rest("r"):
-        binder = Estimate(2 / 3, 0.0) if window.blocks("r").min() > 1e-3 else Estimate()
-        return {"susceptibility": Estimate(0.0, 0.0), "binder": binder}
-    variance = window.mean_of(lambda part: means.fluctuation(means.variance, part.blocks("r"), part.blocks("r", 2)))
-    binder = window.mean_of(
-        lambda part: means.fluctuation(means.binder_cumulant, part.blocks("r", 2), part.blocks("r", 4))
-    )
-    spanned, count = window.noise("r").correlation_times, len(window.replicas)
-    needed = FEWEST_FOR_FLUCTUATIONS / (2 if count >= MANY_REPLICAS else 1)
-    if (
-        spanned < needed
-        or (count < MANY_REPLICAS and window.friction_times < needed)
-        or not variance.error > 0
-        or not variance.value > 0
-    ):
-        return {"susceptibility": Estimate(window.run.n * variance.value), "binder": Estimate(binder.value)}
-    relative = widened = variance.error / variance.value
-    if count < MANY_REPLICAS:
-        # A window that happens to lack large excursions has both too small a variance and too small an error. So the
-        # error is at least that for Gaussian noise, unless r has lighter tails.
-        tails = min(float(stats.kurtosis(window.sample("r"), fisher=False).mean()) / 3, 1.0)
-        widened = max(relative, 1.9 * tails**2 / math.sqrt(spanned * count))
-    susceptibility = positive(window.run.n * variance.value, widened)
-    factor = susceptibility.error / susceptibility.value / relative
-    return {"susceptibility": susceptibility, "binder": Estimate(binder.value, binder.error * factor)}
 
 
 def _has_one_bath(run: Run) -> bool:

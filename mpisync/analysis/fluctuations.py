@@ -1,0 +1,44 @@
+"""The susceptibility and the Binder cumulant of a window. Factors in their errors were set by measuring coverage."""
+
+import math
+
+import numpy as np
+from scipy import stats
+
+from mpisync.analysis.estimators import means
+from mpisync.analysis.estimators.common import MANY_REPLICAS, Estimate, narrow_pass, positive
+from mpisync.analysis.series import Window
+
+FEWEST_EVIDENCE = 1.65  # times what the error of a mean needs
+FEWEST_FRICTION_TIMES = 70  # unless there are many replicas
+
+
+def fluctuations(window: Window) -> dict[str, Estimate]:
+    if window.is_at_rest("r"):
+        binder = Estimate(2 / 3, 0.0) if window.blocks("r").min() > 1e-3 else Estimate()
+        return {"susceptibility": Estimate(0.0, 0.0), "binder": binder}
+    variance = window.mean_of(lambda part: means.fluctuation(means.variance, part.blocks("r"), part.blocks("r", 2)))
+    binder = window.mean_of(
+        lambda part: means.fluctuation(means.binder_cumulant, part.blocks("r", 2), part.blocks("r", 4))
+    )
+    value = window.run.n * variance.value
+    relative = variance.error / variance.value if variance.value > 0 and variance.error > 0 else math.nan
+    widened = _widened(window, relative)
+    if math.isnan(relative + widened):
+        return {"susceptibility": Estimate(value), "binder": Estimate(binder.value)}
+    susceptibility = positive(value, widened)
+    factor = susceptibility.error / value / relative
+    return {"susceptibility": susceptibility, "binder": Estimate(binder.value, binder.error * factor)}
+
+
+def _widened(window: Window, relative_error: float) -> float:
+    """A window that happens to lack large excursions has both too small a variance and too small an error.
+
+    So the error is at least that for Gaussian noise, unless r has lighter tails and no sign of dips.
+    """
+    noise, r, replicas = window.noise("r"), window.sample("r"), len(window.replicas)
+    if noise.evidence < FEWEST_EVIDENCE or (replicas < MANY_REPLICAS and window.friction_times < FEWEST_FRICTION_TIMES):
+        return math.nan
+    tails = np.clip((stats.kurtosis(r, fisher=False) / 3 - 0.85 * stats.skew(r)).mean(), 0, 1.1)
+    least = 1.5 * float(tails) ** 2 / math.sqrt(noise.correlation_times * replicas)
+    return max(0.95 * relative_error, least) * narrow_pass(4.7 * math.log(noise.evidence / FEWEST_EVIDENCE), 1.5)
