@@ -9,7 +9,7 @@ from mpisync.analysis.estimators import means
 from mpisync.analysis.estimators.common import MANY_REPLICAS, Estimate, narrow_pass, positive
 from mpisync.analysis.series import Window
 
-FEWEST_EVIDENCE = 1.65  # times what the error of a mean needs
+FEWEST_EVIDENCE = 1.75  # times what the error of a mean needs
 FEWEST_FRICTION_TIMES = 70  # unless there are many replicas
 
 
@@ -34,11 +34,13 @@ def fluctuations(window: Window) -> dict[str, Estimate]:
 def _widened(window: Window, relative_error: float) -> float:
     """A window that happens to lack large excursions has both too small a variance and too small an error.
 
-    So the error is at least that for Gaussian noise, unless r has lighter tails and no sign of dips.
+    So with few replicas the error is at least that for Gaussian noise, unless r has lighter tails and no sign of dips.
     """
-    noise, r, replicas = window.noise("r"), window.sample("r"), len(window.replicas)
+    noise, replicas = window.noise("r"), len(window.replicas)
     if noise.evidence < FEWEST_EVIDENCE or (replicas < MANY_REPLICAS and window.friction_times < FEWEST_FRICTION_TIMES):
         return math.nan
-    tails = np.clip((stats.kurtosis(r, fisher=False) / 3 - 0.85 * stats.skew(r)).mean(), 0, 1.1)
-    least = 1.5 * float(tails) ** 2 / math.sqrt(noise.correlation_times * replicas)
-    return max(0.95 * relative_error, least) * narrow_pass(4.7 * math.log(noise.evidence / FEWEST_EVIDENCE), 1.5)
+    if replicas < MANY_REPLICAS:
+        r = window.sample("r")
+        tails = float(np.clip((stats.kurtosis(r, fisher=False) / 3 - 0.85 * stats.skew(r)).mean(), 0, 1.1))
+        relative_error = max(0.95 * relative_error, 1.55 * tails**2 / math.sqrt(noise.correlation_times * replicas))
+    return relative_error * narrow_pass(4.7 * math.log(noise.evidence / FEWEST_EVIDENCE), 1.5)

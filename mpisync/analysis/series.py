@@ -21,7 +21,7 @@ BLOCKS = 512
 MOST_NUMBERS = 2**22  # in the blocks of all replicas
 FEWEST_FRICTION_TIMES = 20
 # Correlation times, over the replicas together, in the window and the records just before it. A run of 200 has them.
-FEWEST_SEEN = 80
+FEWEST_SEEN = 76
 LEADS = (0, 0.4, 0.75)  # how far before the window those may reach, as shares of its length
 ORDER_PARAMETERS = ("r", "local_r", *HARMONICS)
 RELAXED = 1e-4  # without noise, a series that changes by less has come to rest

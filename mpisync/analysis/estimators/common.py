@@ -35,9 +35,9 @@ class Estimate(NamedTuple):
 def student_factor(degrees_of_freedom: float) -> float:
     """Widens a standard error that was itself estimated from few numbers.
 
-    It then covers 68%, or up to 78% where that is needed to make a miss by three errors rare.
+    It then covers 68%, or up to 78.5% where that is needed to make a miss by three errors rare.
     """
-    least, rare_miss, most = special.stdtrit(degrees_of_freedom, [ONE_SIGMA, 0.9965, 0.89])
+    least, rare_miss, most = special.stdtrit(degrees_of_freedom, [ONE_SIGMA, 0.9965, 0.8925])
     return float(np.clip(rare_miss / 3, least, most))
 
 

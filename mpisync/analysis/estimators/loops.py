@@ -71,6 +71,8 @@ def loop_area(values: Array, gap: Array, gap_error: Array, n: float) -> tuple[Es
     # A stage in which r jumps has a mean between the branches, so the area varies smoothly with each jump.
     scatter = float((weights @ gap).std(ddof=1)) / height if gap.shape[1] >= FEWEST_INDEPENDENT else 0.0
     left = _unresolved(scatter, spacing)
+    if 0 < scatter <= spacing / 2:  # the spacing bounds the error from below
+        noise /= student_factor(gap.shape[1] - 1)
     return Estimate(area, math.hypot(noise, WIDTH_RESOLUTION * spacing * height * left)), True
 
 

@@ -26,6 +26,7 @@ LARGEST_BEND = 0.3  # c r²/λ at the top of the window
 NARROWEST = 2.5  # the ratio of its top to its bottom
 FEWEST_STEPS = 6
 DAMPED_MODES = 2.7  # how far they move r, in units of 1/√N, as measured by the scatter of λ
+LASTING_BIAS = 0.005  # of λ: what b/r² leaves of their trace in a cold system, however many replicas there are
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,12 @@ def fit_growth(time: Array, order: Sequence[np.ndarray], n: float) -> Growth:
     while abs(fit.bend) > max(LARGEST_BEND, 2 * fit.bend_error) and high * 0.8 >= low * NARROWEST:
         high *= 0.8
         fit = _fit_window(time, order, low, high)
+    (rate, error), trace = fit.rate, DAMPED_MODES / (high * math.sqrt(n))
     if fit.replicas < MANY_REPLICAS:  # in a cold system the damped modes are too smooth to show in the residuals
-        least = DAMPED_MODES * abs(fit.rate.value) / (high * math.sqrt(n * fit.replicas))
-        fit = replace(fit, rate=Estimate(fit.rate.value, max(fit.rate.error, least)))
+        error = max(error, trace * abs(rate) / math.sqrt(fit.replicas))
+    else:
+        error = math.hypot(error, min(trace / 8, LASTING_BIAS) * rate)
+    fit = replace(fit, rate=Estimate(rate, error))
     if not fit.rate.value > 2 * fit.rate.error:
         raise TooLittleData("r shows no exponential growth that stands out from its noise; raise n or run.replicas")
     return fit

@@ -16,7 +16,7 @@ from mpisync.analysis.estimators.common import Array
 
 COSINES = 48
 # A shorter window cannot tell how slow the series is.
-FEWEST_CORRELATION_TIMES = 25
+FEWEST_CORRELATION_TIMES = 20
 # The spectrum at high frequency over that at zero, with each value's prior weight.
 FLOORS = {0: 4, 0.02: 1, 0.06: 1, 0.2: 1, 0.5: 1, 1: 1, 2: 0.3, 6: 0.3, 20: 0.3, 60: 0.3}
 

@@ -114,13 +114,13 @@ def _widening(escaped: Flags, most: float) -> float:
         return math.nan
     if escaped.all():
         return 1.0
-    return narrow_pass((count - FEWEST_FOR_AN_ERROR) / math.sqrt(count * (1 - escaped.mean())), most)
+    return narrow_pass((count - FEWEST_FOR_AN_ERROR) / math.sqrt(count), most)
 
 
 def _mean_and_scatter(times: Array, influence: Array, escaped: Flags) -> Estimate:
     mean, error = float(times.mean()), float(influence.std(ddof=1)) / math.sqrt(len(times))
     # The scatter of times with a long tail is less certain than that of as many Gaussian numbers.
-    error *= student_factor(0.8 * escaped.sum()) * _widening(escaped, 0.9 * math.sqrt(1 - escaped.mean()))
+    error *= student_factor(0.8 * escaped.sum()) * _widening(escaped, 1.15 * math.sqrt(1 - escaped.mean()))
     return positive(mean, error / mean) if mean else Estimate(0.0)
 
 

@@ -158,8 +158,9 @@ def _log_ratio_error(top: Array, bottom: Array, poisson_variance: float) -> floa
     if count < 2:
         return math.sqrt(poisson_variance)
     shares = top / top.sum() - bottom / bottom.sum()
-    scatter = math.sqrt(shares @ shares * count / (count - 1)) * student_factor(count - 1)
-    return max(math.sqrt(poisson_variance), scatter)
+    # Only what exceeds the known part is uncertain.
+    excess = max(shares @ shares * count / (count - 1) - poisson_variance, 0)
+    return math.sqrt(poisson_variance + excess * student_factor(count - 1) ** 2)
 
 
 def coexistence_point(sigmas: Array, log_odds: list[Estimate]) -> Estimate:

@@ -137,6 +137,9 @@ def _add_states(draft: Draft, histogram: _Histogram, band: tuple[float, float, f
     lower = upper = Estimate()
     if bins := histogram.peak_bins:
         lower, upper = (switching.peak_position(histogram.counts, peak, bins[1]) for peak in bins[::2])
+        if len(window.replicas) < MANY_REPLICAS:  # a few long visits shape a peak, which batches of time do not show
+            draft.note(run, f"errors of the peaks' positions need {MANY_REPLICAS} replicas")
+            lower, upper = Estimate(lower.value), Estimate(upper.value)
     in_one_state = not (bins or visits.exits.any())
     converged = len(window.replicas) >= MANY_REPLICAS or window.noise("r").known if in_one_state else visits.plenty
     _add_distribution(draft, histogram, converged)
