@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mpisync.kernels.simd import INDEX, VECTOR_BITS, WIDE_BITS, Vector, element_of, lanes_of, operation
+from mpisync.kernels.simd import INDEX, WIDE_BITS, Vector, element_of, lanes_of, operation
 
 
 def read_vector(context: Any, builder: Any, kind: Vector, pointer: Any, index: Any) -> Any:
@@ -116,18 +116,18 @@ def load_published(_: Any, pointer: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, pointer: Any, index: Any) -> Any:
-    """Ask for one vector's worth of memory. Harmless past the end of an array."""
+def prefetch(_: Any, pointer: Any, index: Any, like: Any) -> Any:
+    """Ask for as much memory as the vector `like` takes. Harmless past the end of an array."""
 
-    def emit(context: Any, builder: Any, base: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, base: Any, offset: Any, _: Any) -> Any:
         start = builder.bitcast(builder.gep(base, [offset]), cgutils.voidptr_t)
         signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INDEX, INDEX, INDEX])
         function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        for line in range(0, VECTOR_BITS // 8, 64):
+        for line in range(0, like.lanes * like.element.bitwidth // 8, 64):
             builder.call(function, [builder.gep(start, [INDEX(line)]), INDEX(0), INDEX(3), INDEX(1)])
         return context.get_dummy_value()
 
-    return operation(types.none, (pointer, index), emit)
+    return operation(types.none, (pointer, index, like), emit)
 
 
 @intrinsic

@@ -9,8 +9,8 @@ from mpisync.kernels.job import DRIVE, MOBILITY, TERMS, TILE
 from mpisync.kernels.memory import (
     call_c,
     is_pointer,
-    load,
     load_like,
+    load_wide,
     numbers_at,
     pointer_to,
     prefetch,
@@ -77,13 +77,14 @@ def own_terms(job: Record, step: int, start: int, real: Any) -> Terms:
 @compiled
 def take_trigonometry(tile: Tile, count: int, lag: int) -> None:
     """This loop only computes, so the memory is free to fetch the next tile that moves, and its neighbours."""
-    for i in range(0, count, width(tile.theta)):
-        prefetch(tile.theta, i + TILE + lag)
-        prefetch(tile.velocity, i + TILE + lag)
-        prefetch(tile.omega, i + TILE + lag)
-        prefetch(tile.cos, i + TILE + 2 * lag)
-        prefetch(tile.sin, i + TILE + 2 * lag)
-        cos, sin = cos_sin(load(tile.theta, i))
+    for i in range(0, count, width(load_wide(tile.theta, 0))):  # eight chains of products fill the pipes
+        turns = load_wide(tile.theta, i)
+        prefetch(tile.theta, i + TILE + lag, turns)
+        prefetch(tile.velocity, i + TILE + lag, turns)
+        prefetch(tile.omega, i + TILE + lag, turns)
+        prefetch(tile.cos, i + TILE + 2 * lag, turns)
+        prefetch(tile.sin, i + TILE + 2 * lag, turns)
+        cos, sin = cos_sin(turns)
         store(tile.cos, i, cos)
         store(tile.sin, i, sin)
 
