@@ -127,7 +127,9 @@ def size(effort: Effort) -> Iterator[Figure]:
 
 def largest(effort: Effort) -> Iterator[Figure]:
     """Needs 12 GB of memory."""
-    yield from _reading(round(10**8 * effort.length), 300)
+    figures = [figure for edges in (10**7, 10**8) for figure in _reading(round(edges * effort.length), edges * 3e-6)]
+    yield from figures
+    yield Figure("time for ten times the edges", figures[1].value / figures[0].value)
 
 
 def _reading(edges: int, limit: float) -> Iterator[Figure]:

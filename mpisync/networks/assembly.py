@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from mpisync.errors import InputError, warn
 from mpisync.inputs.files import quoted
 from mpisync.inputs.labels import Labels
 from mpisync.inputs.links import Links
-from mpisync.networks.graph import Facts, Graph, entry_rows
+from mpisync.networks.components import component_sizes
+from mpisync.networks.graph import Facts, Graph, entry_rows, row_sums
 
 
 def assemble(name: str, links: Links, labels: Labels, directed: bool | None, normalize: str) -> Graph:
@@ -35,8 +35,7 @@ def assemble(name: str, links: Links, labels: Labels, directed: bool | None, nor
         kind = "directed" if is_directed else "undirected"
         warn(f"network.directed applies to edge lists only. {name} is {kind}, and was taken as it is.")
 
-    # The strong components of a symmetric matrix are its weak ones, and need no transpose.
-    sizes = np.bincount(connected_components(weights, connection="weak" if is_directed else "strong")[1])
+    sizes = component_sizes(weights)
     divisors = _normalize(name, weights, labels, normalize)
     facts: Facts = {
         "format": links.form,
@@ -99,8 +98,8 @@ def _normalize(name: str, weights: csr_array, labels: Labels, normalize: str) ->
         if not np.isfinite(np.abs(weights.data).sum()):
             raise InputError(f"the weights of {name} are too large to be added. Rescale them.")
     if normalize == "degree":
-        divisors = np.where(np.diff(weights.indptr), weights @ np.ones(n), 1.0)
-        for row in np.flatnonzero(divisors <= 1e-12 * (abs(weights) @ np.ones(n)))[:1]:
+        divisors = np.where(np.diff(weights.indptr), row_sums(weights), 1.0)
+        for row in np.flatnonzero(divisors <= 1e-12 * row_sums(weights, np.abs(weights.data)))[:1]:
             raise InputError(
                 f'network.normalize = "degree" needs a positive sum of weights, but that of node '
                 f"{quoted(str(labels[row]))} is {divisors[row]:g}. Choose another normalisation."

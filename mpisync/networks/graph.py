@@ -40,3 +40,9 @@ class Graph:
 def entry_rows(weights: csr_array) -> NDArray[np.int32]:
     """The row of each stored entry."""
     return np.repeat(np.arange(weights.shape[0], dtype=np.int32), np.diff(weights.indptr))
+
+
+def row_sums(weights: csr_array, values: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
+    """Of the weights, or of other `values` in their places. As `weights @ ones`, without its scattered reads."""
+    entries = weights.data if values is None else values, np.zeros(weights.nnz, weights.indptr.dtype), weights.indptr
+    return np.asarray(csr_array(entries, (weights.shape[0], 1)) @ np.ones(1))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
 from mpisync.networks.events import ResolvedEvent
-from mpisync.networks.graph import Graph, entry_rows
+from mpisync.networks.graph import Graph, entry_rows, row_sums
 
 _MOST_ITERATIONS = 30
 _CLOSE_ENOUGH = 1.02
@@ -82,7 +82,7 @@ def _largest_eigenvalue(links: csr_array, scale: NDArray[np.float64], is_symmetr
     """
     if not links.data.any():
         return 0.0
-    degrees = links @ np.ones(len(scale))
+    degrees = row_sums(links)
     moving = scale * degrees > 0
     if not moving.any():
         return 0.0
@@ -90,7 +90,7 @@ def _largest_eigenvalue(links: csr_array, scale: NDArray[np.float64], is_symmetr
     bound = len(scale) * float(links.data.max() * scale.max()) if is_symmetric else np.inf
     vector = moving.astype(np.float64)
     for _ in range(_MOST_ITERATIONS):
-        image = scale * (degrees * vector + links @ vector)
+        image = scale * (degrees * vector + (degrees if vector.min() == 1 else links @ vector))
         earlier, bound = bound, min(bound, float((image[moving] / vector[moving]).max()))
         # The largest diagonal entry is a lower bound, and otherwise slow progress shows that little is left.
         if bound <= _CLOSE_ENOUGH * (scale * degrees).max() or earlier <= bound * (1 + (_CLOSE_ENOUGH - 1) / 2):
