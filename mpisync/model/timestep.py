@@ -62,14 +62,14 @@ def frequency_reach(settings: Settings) -> float:
     return REACH[frequencies.distribution or "gaussian"] + REACH["gaussian"] * (frequencies.width or 0.0)
 
 
+@np.errstate(all="ignore")
 def pace_of(rotors: Rotors, stiffness: float, reach: float, velocity_spread: float = 0.0) -> Pace:
     """`stiffness` bounds the torque's derivative by θ."""
     mass, friction, temperature, sigma = np.broadcast_arrays(*rotors)
     massive = mass > 0
 
     def largest(above: Array | float, below: Array, among: np.ndarray) -> float:
-        with np.errstate(all="ignore"):
-            return float(np.where(above != 0, np.divide(above, below), 0.0).max(where=among, initial=0.0))
+        return float(np.divide(above, below).max(where=among & (above != 0), initial=0.0))
 
     return Pace(
         oscillation=math.sqrt(largest(stiffness, mass, massive)),

@@ -46,13 +46,16 @@ def observables(records: Array, steps: NDArray[np.int64], point: PointPlan, mode
     """`records` is frames × replicas × words, taken at `steps` within one leg. Some may not be among its contents."""
     # Contiguous, because NumPy may round differently in its loops for strided arrays.
     words = np.ascontiguousarray(np.moveaxis(records, 2, 0))
-    first, moments, probes, others = np.split(words, np.cumsum([2, moment_count(point), 2 * len(point.probes)]))
+    probes_start, probes_end = 2 + moment_count(point), 2 + moment_count(point) + 2 * len(point.probes)
+    moments, probes = words[2:probes_start], words[probes_start:probes_end]
     angle, speed = point.frame.at(steps[:, np.newaxis]) if point.frame else (None, None)
-    series = _fields(np.concatenate([first, others]), point, angle)
+    series = _fields([*words[:2], *words[probes_end:]], point, angle)
     with np.errstate(invalid="ignore", divide="ignore"):
         series |= _of_velocities(moments, point, model, series["r"], speed)
         if point.is_local:
             series["local_r"] = np.minimum(moments[PLAIN_MOMENTS] / moments[PLAIN_MOMENTS + 1], 1.0)
+    if not point.probes:
+        return series
     turns, velocity = probes[0::2], probes[1::2]
     if angle is not None and speed is not None:
         turns, velocity = wrapped(turns + wrapped(angle / math.tau)), velocity + speed
@@ -62,7 +65,7 @@ def observables(records: Array, steps: NDArray[np.int64], point: PointPlan, mode
     }
 
 
-def _fields(parts: Array, point: PointPlan, angle: Array | None) -> dict[str, Array]:
+def _fields(parts: list[Array], point: PointPlan, angle: Array | None) -> dict[str, Array]:
     series, orders = {}, point.schedule.contents.orders
     for slot, (r, psi) in enumerate(field_names(point.settings, orders)):
         x, y = parts[2 * slot], parts[2 * slot + 1]
@@ -74,7 +77,8 @@ def _fields(parts: Array, point: PointPlan, angle: Array | None) -> dict[str, Ar
 
 def _of_velocities(moments: Array, point: PointPlan, model: Model, r: Array, speed: Array | None) -> dict[str, Array]:
     mean, square, mixed = moments[:PLAIN_MOMENTS]
-    spread, dt, weighted = np.maximum(square - mean * mean, 0), point.schedule.dt, {}
+    dt, weighted = point.schedule.dt, {}
+    spread = {"frequency_spread": np.maximum(square - mean * mean, 0)} if point.is_local else {}
     for index, name in enumerate(point.weights, -len(point.weights)):
         own = moments[len(moments) + index * WEIGHTED_MOMENTS :]
         weighted[name] = Moments(own[0] / dt, own[1] / dt / dt, own[2] / dt, own[3], own[4])
@@ -87,10 +91,9 @@ def _of_velocities(moments: Array, point: PointPlan, model: Model, r: Array, spe
         mean, square, mixed = weighted["one"][:3] if weighted else (mean, square, mixed)
         momentum, kinetic = model.mass * mean, model.mass * square
         temperature, entropy = kinetic, mixed * (model.torque / (model.temperature or math.nan))
-    return {
+    return spread | {
         "energy": (kinetic + model.coupling * (1 - r * r)) / 2,
         "momentum": momentum,
         "kinetic_temperature": temperature,
         "entropy_production": entropy if model.temperature else np.full_like(r, np.nan),
-        "frequency_spread": spread,
     }
