@@ -18,7 +18,7 @@ RUNS = 2000
 def ensemble(n, inertia, temperature, sigma, state, time, every=1, replicas=RUNS, **sections):
     model = {"n": n, "inertia": inertia, "temperature": temperature} | ({} if sigma is None else {"sigma": sigma})
     run = {"replicas": replicas} | ({"time": time} if time else {}) | sections.pop("run", {})
-    table = {"seed": 3, "model": model, "frequencies": {"sampling": "quantile"}, "initial": {"state": state}}
+    table = {"seed": 4, "model": model, "frequencies": {"sampling": "quantile"}, "initial": {"state": state}}
     return table | {"run": run, "output": {"every": every, "final": False}} | sections
 
 

@@ -74,7 +74,7 @@ def median_time(curve: Curve) -> Estimate:
         return Estimate(median)
     fraction = float(curve.fraction[-1])
     margin = (2 * fraction - 1) * math.sqrt(curve.trials[-1]) - 2
-    luck = narrow_pass(margin, 1.4 * math.sqrt(1 / fraction - 1))  # as far as the last count bears on the median
+    luck = narrow_pass(0.6 * margin, 1.3 * math.sqrt(1 / fraction - 1))  # as far as the last count bears on the median
     return positive(median, (late - early) / 4 / median * luck)
 
 
