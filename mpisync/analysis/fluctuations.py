@@ -3,14 +3,14 @@
 import math
 
 import numpy as np
-from scipy import stats
 
 from mpisync.analysis.estimators import means
-from mpisync.analysis.estimators.common import MANY_REPLICAS, Estimate, narrow_pass, positive
+from mpisync.analysis.estimators.common import MANY_REPLICAS, Array, Estimate, narrow_pass, positive
 from mpisync.analysis.series import Window
 
 FEWEST_EVIDENCE = 1.75  # times what the error of a mean needs
 FEWEST_FRICTION_TIMES = 70  # unless there are many replicas
+SMOOTH_SIZE = 32  # with fewer rotors, much of the variance comes from rare dips, which take longer to sample
 
 
 def fluctuations(window: Window) -> dict[str, Estimate]:
@@ -37,10 +37,18 @@ def _widened(window: Window, relative_error: float) -> float:
     So with few replicas the error is at least that for Gaussian noise, unless r has lighter tails and no sign of dips.
     """
     noise, replicas = window.noise("r"), len(window.replicas)
-    if noise.evidence < FEWEST_EVIDENCE or (replicas < MANY_REPLICAS and window.friction_times < FEWEST_FRICTION_TIMES):
-        return math.nan
+    evidence = noise.evidence / FEWEST_EVIDENCE
     if replicas < MANY_REPLICAS:
-        r = window.sample("r")
-        tails = float(np.clip((stats.kurtosis(r, fisher=False) / 3 - 0.85 * stats.skew(r)).mean(), 0, 1.1))
-        relative_error = max(0.95 * relative_error, 1.55 * tails**2 / math.sqrt(noise.correlation_times * replicas))
-    return relative_error * narrow_pass(4.7 * math.log(noise.evidence / FEWEST_EVIDENCE), 1.5)
+        if window.friction_times < FEWEST_FRICTION_TIMES:
+            return math.nan
+        evidence *= min(window.run.n / SMOOTH_SIZE, 1)
+        least = 1.55 * _tails(window.sample("r")) ** 2 / math.sqrt(noise.correlation_times * replicas)
+        relative_error = max(0.95 * relative_error, least)
+    return relative_error * narrow_pass(4.7 * math.log(evidence), 1.5) if evidence >= 1 else math.nan
+
+
+def _tails(r: Array) -> float:
+    """1 for Gaussian noise, from the kurtosis and the skewness."""
+    centred = r - r.mean(axis=0)
+    scaled = centred / np.maximum(centred.std(axis=0), 1e-300)
+    return float(np.clip((scaled**4).mean() / 3 - 0.85 * (scaled**3).mean(), 0, 1.1))

@@ -20,7 +20,7 @@ MOST_REPLICAS = 32
 BLOCKS = 512
 MOST_NUMBERS = 2**22  # in the blocks of all replicas
 FEWEST_FRICTION_TIMES = 20
-# Correlation times, over the replicas together, in the window and the records just before it. A run of 200 has them.
+# Correlation times in the window and the records just before it, times √replicas. A run of 200 has them.
 FEWEST_SEEN = 76
 LEADS = (0, 0.4, 0.75)  # how far before the window those may reach, as shares of its length
 ORDER_PARAMETERS = ("r", "local_r", *HARMONICS)
@@ -113,15 +113,17 @@ class Window:
         """The correlation times seen, over those needed.
 
         A short window that happens to lack slow swings looks like a long one, and would get too small an error. The
-        records before it seldom have the same luck. A transient in them only lowers their count.
+        records before it, under the same parameters, seldom have the same luck.
         """
         best, few = 0.0, self.few
         for lead in LEADS:
-            start = max(self.frames.start - int(lead * len(self.frames)), 0)
-            stretch = replace(few, frames=range(start, self.frames.stop)) if lead else few
+            stretch = few
+            if lead:
+                start = max(self.frames.start - int(lead * len(self.frames)), self._last_change)
+                stretch = replace(few, frames=range(start, self.frames.stop))
             blocks = stretch.blocks(name)
             # Blocks of several records hide the fast part of the variance.
-            resolved = float(blocks.var(axis=0).sum() / stretch.variances(name).sum()) or 1.0
+            resolved = float(blocks.var(axis=0).sum() / (stretch.variances(name).sum() or math.inf)) or 1.0
             seen = spectrum.times_forgotten(blocks) / resolved * len(few.replicas) ** 0.5
             best = max(best, seen / min(FEWEST_SEEN, 1.3 * len(stretch.frames)))
             if best > 3:  # more would change no error
@@ -139,7 +141,7 @@ class Window:
         if self.run.is_theory and self.period is None:
             return Estimate(float(blocks.mean()), float(np.ptp(blocks)) / 2 if self.is_at_rest(name) else math.nan)
         if len(self.replicas) > 1 and self.drifts(name):
-            return means.drifting_mean(blocks)
+            return means.drifting_mean(blocks, self.noise(name))
         return means.stationary_mean(blocks, self.noise(name), self.run.alike)
 
     def mean_of(self, combine: Callable[["Window"], Array]) -> Estimate:
@@ -153,6 +155,14 @@ class Window:
         if self._has_no_bath or not self._damping_rates:
             return math.inf
         return float(self.run.time[self.frames[-1]] - self.run.time[self.frames[0]]) * min(self._damping_rates)
+
+    @cached_property
+    def _last_change(self) -> int:
+        """The first record after the last event or stage before the window."""
+        settings, start = self.run.settings, self.run.time[self.frames.start]
+        times = [event.time for event in settings.events or ()]
+        times += self.run.point.read("sweep/measure_end").tolist() if settings.sweep else []
+        return int(np.searchsorted(self.run.time, max((time for time in times if time <= start), default=0)))
 
     @cached_property
     def _rotors(self) -> list[Model]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from analysis.calibration import Coverage, reports
-from analysis.synthetic import correlated, write_result
+from analysis.synthetic import correlated, telegraph, write_result, write_sweep
 
 from mpisync import analysis, open_result
 from mpisync.analysis import series
@@ -59,3 +59,47 @@ def test_a_dozen_escapes_give_values_without_errors():
     median = survival.median_time(survival.escape_curve(times, escaped))
     for value, error in (median, survival.mean_time(times, escaped), survival.late_rate(times, escaped)):
         assert value > 0 and math.isnan(error)
+
+
+def summarised(path, r, discard=None, **changes):
+    report = analysis.summary(write_result(path, {"r": r}, model__inertia=1, **changes), discard=discard, theory=False)
+    return report.tables["means"][0], " ".join(report.notes)
+
+
+def test_records_before_an_event_are_no_evidence(tmp_path):
+    rng, printed = np.random.default_rng(1), 0
+    for _ in range(40):
+        r = 0.75 + np.concatenate([0.03 * correlated(rng, 1000, 1, 1), 0.01 * correlated(rng, 1000, 1, 40)])
+        row, _ = summarised(tmp_path / "a.h5", r, 1000, events=[{"time": 1000, "set": {"temperature": 0.1}}])
+        printed += row["r_error"] is not None
+    assert printed <= 3  # the window alone spans 25 correlation times
+
+
+def test_a_drift_is_not_given_the_error_of_a_fluctuation(tmp_path):
+    r = 0.75 + 0.01 * correlated(np.random.default_rng(1), 2000, 8, 2) + np.linspace(0, 0.004, 2000)[:, None]
+    row, _ = summarised(tmp_path / "a.h5", r, 0)
+    assert (row["state"], row["susceptibility_error"], row["binder_error"]) == ("drifting", None, None)
+    assert row["r_error"] > 0
+
+
+@pytest.mark.parametrize(("n", "has_error"), [(2, False), (100, True)])
+def test_a_few_rotors_need_longer_for_a_susceptibility(tmp_path, n, has_error):
+    row, notes = summarised(
+        tmp_path / "a.h5", 0.75 + 0.01 * correlated(np.random.default_rng(1), 2000, 1, 4), model__n=n
+    )
+    assert (row["susceptibility_error"] is not None) == has_error == ("susceptibility" not in notes)
+
+
+def test_a_missing_error_always_has_a_note_that_can_be_followed(tmp_path):
+    rng = np.random.default_rng(1)
+    row, notes = summarised(tmp_path / "a.h5", telegraph(rng, 2000, 1, 120, 120), 0)
+    assert (row["state"], row["r_error"]) == ("switching", None) and "too short to give an error for r" in notes
+    row, notes = summarised(tmp_path / "b.h5", 0.5 + 0.01 * correlated(rng, 1000, 8, 35), 0)
+    assert row["binder_error"] is None and "binder; run longer" in notes and "8 replicas" not in notes
+
+
+@pytest.mark.parametrize(("replicas", "has_error"), [(4, False), (8, True)])
+def test_a_loop_may_hide_between_two_stages(tmp_path, replicas, has_error):
+    report = analysis.hysteresis(write_sweep(tmp_path / "a.h5", 0.151, 0.15, replicas), theory=False)
+    (row,) = report.tables["loop"]
+    assert row["loop"] is False and (row["area_error"] is not None) == has_error

@@ -92,11 +92,14 @@ def stationary_mean(blocks: Array, noise: Noise, alike: bool = True) -> Estimate
     return Estimate(between.value, noise.error / math.sqrt(count))
 
 
-def drifting_mean(blocks: Array) -> Estimate:
-    """The replicas drift together, so their scatter does not show it. The slow changes of their mean do."""
+def drifting_mean(blocks: Array, of_one: Noise) -> Estimate:
+    """The replicas drift together, so their scatter does not show it. The slow changes of their mean do.
+
+    If those are too slow to measure, the noise `of_one` replica, which has the drift in it, bounds the error.
+    """
     scatter = np.nan_to_num(mean_of_independent(blocks.mean(axis=0)).error)
     noise = noise_of_mean(blocks.mean(axis=1, keepdims=True))
-    return Estimate(float(blocks.mean()), float(np.maximum(noise.error, scatter)))
+    return Estimate(float(blocks.mean()), float(np.maximum((noise if noise.known else of_one).error, scatter)))
 
 
 def pseudovalues(statistic: Callable[..., Array], *moments: Array) -> Array:

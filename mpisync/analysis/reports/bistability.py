@@ -140,6 +140,8 @@ def _add_states(draft: Draft, histogram: _Histogram, band: tuple[float, float, f
         if len(window.replicas) < MANY_REPLICAS:  # a few long visits shape a peak, which batches of time do not show
             draft.note(run, f"errors of the peaks' positions need {MANY_REPLICAS} replicas")
             lower, upper = Estimate(lower.value), Estimate(upper.value)
+        elif math.isnan(lower.error + upper.error):
+            draft.note(run, "a peak is too narrow or too seldom visited for an error; raise the bins, or run longer")
     in_one_state = not (bins or visits.exits.any())
     converged = len(window.replicas) >= MANY_REPLICAS or window.noise("r").known if in_one_state else visits.plenty
     _add_distribution(draft, histogram, converged)

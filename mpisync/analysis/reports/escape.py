@@ -1,5 +1,6 @@
 """Escape from the incoherent state."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -83,11 +84,14 @@ def _add_fraction(draft: Draft, run: Run, level: float, deadline: float) -> tupl
         raise TooLittleData(f"no replica was followed to t = {deadline:g}; ask for a time up to {times.max():g}")
     fraction, trials = curve.at(deadline if deadline != run.settings.run.time else run.time[-1])
     low, high = survival.wilson_interval(fraction, trials)
-    committed = _are_escapes(draft, run, level)
+    committed, median = _are_escapes(draft, run, level), survival.median_time(curve)
     if committed and escaped.sum() < survival.FEWEST_ESCAPES:
-        draft.note(run, f"passage times need {survival.FEWEST_ESCAPES} escapes; add replicas, or run longer")
+        needs = f"{survival.FEWEST_ESCAPES} escapes, and errors {survival.FEWEST_FOR_AN_ERROR}"
+        draft.note(run, f"passage times need {needs}; add replicas, or run longer")
     elif committed and escaped.sum() < survival.FEWEST_FOR_AN_ERROR:
         draft.note(run, f"errors need {survival.FEWEST_FOR_AN_ERROR} escapes; add replicas, or run longer")
+    elif committed and math.isnan(median.error):
+        draft.note(run, "median_time and its error need clearly more than half to have escaped; run longer")
     if committed and escaped.sum() >= survival.FEWEST_ESCAPES and escaped.mean() < 0.5:
         draft.note(run, "most replicas never escaped, so mean_time rests on the rate staying as it was at the end")
     draft.add(
@@ -102,7 +106,7 @@ def _add_fraction(draft: Draft, run: Run, level: float, deadline: float) -> tupl
         fraction=fraction,
         fraction_low=low,
         fraction_high=high,
-        median_time=survival.median_time(curve) if committed else Estimate(),
+        median_time=median if committed else Estimate(),
         mean_time=survival.mean_time(times, escaped) if committed else Estimate(),
         rate=survival.late_rate(times, escaped) if committed else Estimate(),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.analysis.estimators import loops
-from mpisync.analysis.estimators.common import FEWEST_INDEPENDENT, Estimate
+from mpisync.analysis.estimators.common import FEWEST_INDEPENDENT, MANY_REPLICAS, Estimate
 from mpisync.analysis.expected import Expected
 from mpisync.analysis.report import Draft, Report
 from mpisync.analysis.runs import Run, Sources, collect
@@ -56,6 +56,9 @@ def _add_loop(draft: Draft, run: Run, stages: Stages, expected: Expected) -> Non
     if loop["settled"] is False:  # both jumps come late, by an amount that no error covers
         loss, onset = Estimate(loss.value), Estimate(onset.value)
     elif loop["loop"] and math.isnan(loss.error + onset.error) and stages.r.shape[1] < FEWEST_INDEPENDENT:
+        loop["area"] = Estimate(loop["area"].value)
+    elif loop["loop"] is False and stages.r.shape[1] < MANY_REPLICAS and not math.isnan(loss.value + onset.value):
+        draft.note(run, f"a loop could hide between two stages, so the area's error needs {MANY_REPLICAS} replicas")
         loop["area"] = Estimate(loop["area"].value)
     loss_theory = Estimate()
     if _ends_in_a_wave(stages, upper, loss.value):

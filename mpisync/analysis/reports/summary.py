@@ -71,6 +71,8 @@ def _columns(draft: Draft, found: Judgement, expected: Expected) -> dict[str, An
         draft.note(run, _explained(found))
     measured = _measured(found)
     predicted = _predicted(draft, run, expected, measured["r"].value) if found.state.is_single else {}
+    if found.state not in (State.SPLIT, State.DRIFTING):  # their own notes say what to do
+        _note_missing_errors(draft, window, measured)
     if found.state.is_single:
         drifting = [name for name in (*RECORDED, *OPTIONAL) if name in measured and window.drifts(name)]
         if "kinetic_temperature" in drifting:
@@ -125,7 +127,8 @@ def _measured(found: Judgement) -> dict[str, Estimate]:
     if {"entropy_production", "kinetic_temperature"} <= measured.keys() and _has_one_bath(run):
         measured |= _entropy_balance(window, measured)
     if not run.is_theory and window.noise("r").known:
-        measured |= fluctuations(window)
+        for name, estimate in fluctuations(window).items():  # a drift would pass for a fluctuation
+            measured[name] = Estimate(estimate.value) if found.state == State.DRIFTING else estimate
     return measured
 
 
@@ -163,16 +166,16 @@ def _correlation_time(draft: Draft, found: Judgement) -> dict[str, Any]:
     return {"correlation_time": time, "correlation_time_is_bound": is_bound}
 
 
+def _note_missing_errors(draft: Draft, window: Window, measured: dict[str, Estimate]) -> None:
+    if slow := [name for name, estimate in measured.items() if math.isnan(estimate.error)]:
+        remedy = "run longer" + f", or with {MANY_REPLICAS} replicas" * (len(window.replicas) < MANY_REPLICAS)
+        draft.note(window.run, f"the window is too short to give an error for {', '.join(slow)}; {remedy}")
+
+
 def _add_notes(draft: Draft, found: Judgement, measured: dict[str, Estimate], drifting: list[str]) -> None:
     run = found.window.run
     if drifting:
         draft.note(run, f"r is steady, but {drifting[0]} still drifts; run longer, or discard more")
-    if slow := [name for name, estimate in measured.items() if math.isnan(estimate.error)]:
-        draft.note(
-            run,
-            f"the window is too short to give an error for {', '.join(slow)}; "
-            f"run longer, or with {MANY_REPLICAS} replicas",
-        )
     if not run.alike and len(found.window.replicas) < FEWEST_INDEPENDENT:
         draft.note(
             run,
