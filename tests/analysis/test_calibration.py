@@ -98,14 +98,10 @@ def test_stationary_means(simulated, case):
         faults += check(f"{case} × {size}", rows, truths)
         printed = Coverage.of(rows, "r", truths["r"]).printed
         assert Coverage.of(rows, "r", truths["r"] + 2 * r.mean(axis=0).std()).held < 0.45 or printed < 30  # a control
-        if case in (
-            "synchronized",
-            "incoherent",
-            "overdamped",
-            "threshold",
-            "m1000-long",
-        ):  # 200 correlation times or more
+        if case in ("synchronized", "incoherent", "threshold", "m1000-long"):  # 200 correlation times or more
             assert printed == len(rows)
+        if case == "overdamped":  # just 200, and one replica in a thousand has a dip so long that it measures far fewer
+            assert printed >= 0.995 * len(rows)
     assert not faults
 
 
