@@ -54,27 +54,20 @@ class Coverage:
     printed: int
     held: float
     missed: float  # by three errors
-    runs: int
 
     @classmethod
     def of(cls, rows, name, truth):
         printed = [(row[name], row[f"{name}_error"]) for row in rows if row[f"{name}_error"] is not None]
         if not printed:
-            return cls(0, np.nan, np.nan, len(rows))
+            return cls(0, np.nan, np.nan)
         value, error = np.transpose(printed)
         distance = np.abs(value - truth)
-        return cls(len(printed), float(np.mean(distance <= error)), float(np.mean(distance > 3 * error)), len(rows))
+        return cls(len(printed), float(np.mean(distance <= error)), float(np.mean(distance > 3 * error)))
 
     @property
     def is_honest(self):
-        """Whether an interval that holds in 60 to 80% of runs, and misses in 2%, could give these counts.
-
-        A run far too short for an error now and then looks exactly like a longer one, and no rule can refuse the one
-        and serve the other. So where under 5% of runs get an error, under 0.5% of all runs may be misled.
-        """
+        """Whether an interval that holds in 60 to 80% of runs, and misses in 2%, could give these counts."""
         count = self.printed
-        if 0 < count < 0.05 * self.runs:
-            return self.missed * count < 0.005 * self.runs
         lowest, highest, most = stats.binom.ppf([0.01, 0.99, 0.99], count, [0.6, 0.8, 0.02])
         return not count or (lowest <= round(self.held * count) <= highest and round(self.missed * count) <= most)
 

@@ -158,7 +158,7 @@ def test_decay_with_size(simulated):
     result = simulated("decay")
     (whole,) = analysis.escape(result).tables["decay"]
     rows = first_rows("decay", analysis.escape, result, 200, 300)
-    assert not check("decay × 200", rows, {"exponent": whole["exponent"]})
+    assert not check("decay × 200", rows, {name: whole[name] for name in ("exponent", "prefactor")})
 
 
 def test_prefactor_of_the_decay():
