@@ -122,24 +122,24 @@ def size(effort: Effort) -> Iterator[Figure]:
     run(tiny)  # any compiling is done here
     small, large = (peak_and_summary(settings)[0] for settings in (tiny, work(2, lattice=plane(n))))
     yield Figure(f"bytes per site on a plane of {n:,}", (large - small) / n, 48)
-    yield from _reading(round(10**7 * effort.length), 30)
+    yield _reading(round(10**7 * effort.length), 30)
 
 
 def largest(effort: Effort) -> Iterator[Figure]:
     """Needs 12 GB of memory."""
-    figures = [figure for edges in (10**7, 10**8) for figure in _reading(round(edges * effort.length), edges * 3e-6)]
-    yield from figures
-    yield Figure("time for ten times the edges", figures[1].value / figures[0].value)
+    yield (smaller := _reading(round(10**7 * effort.length), 30))
+    yield (larger := _reading(round(10**8 * effort.length), 300))
+    yield Figure("time for ten times the edges", larger.value / smaller.value)
 
 
-def _reading(edges: int, limit: float) -> Iterator[Figure]:
+def _reading(edges: int, limit: float) -> Figure:
     tiny = work(2, network={"file": _edge_list(100)})
     run(tiny)
     small, _ = peak_and_summary(tiny)
     settings = work(2, network={"file": _edge_list(edges), "normalize": "degree"})
     peak, summary = peak_and_summary(settings)
     detail = f"{(peak - small) / edges:.0f} bytes an edge"
-    yield Figure(f"seconds to read {edges:,} edges and take two steps", summary["wall_seconds"], limit, False, detail)
+    return Figure(f"seconds to read {edges:,} edges and take two steps", summary["wall_seconds"], limit, False, detail)
 
 
 def _edge_list(edges: int) -> str:

@@ -1,7 +1,7 @@
 """The stationary mean of a recorded series, however long it is."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -22,7 +22,7 @@ MOST_NUMBERS = 2**22  # in the blocks of all replicas
 FEWEST_FRICTION_TIMES = 20
 # Correlation times in the window and the records just before it, times √replicas. A run of 200 has them.
 FEWEST_SEEN = 76
-LEADS = (0, 0.4, 0.75)  # how far before the window those may reach, as shares of its length
+LEADS = (0.4, 0.75)  # how far before the window those may reach, as shares of its length
 ORDER_PARAMETERS = ("r", "local_r", *HARMONICS)
 RELAXED = 1e-4  # without noise, a series that changes by less has come to rest
 
@@ -115,20 +115,23 @@ class Window:
         A short window that happens to lack slow swings looks like a long one, and would get too small an error. The
         records before it, under the same parameters, seldom have the same luck.
         """
-        best, few = 0.0, self.few
-        for lead in LEADS:
-            stretch = few
-            if lead:
-                start = max(self.frames.start - int(lead * len(self.frames)), self._last_change)
-                stretch = replace(few, frames=range(start, self.frames.stop))
+        best = 0.0
+        for stretch in self._stretches():
             blocks = stretch.blocks(name)
             # Blocks of several records hide the fast part of the variance.
             resolved = float(blocks.var(axis=0).sum() / (stretch.variances(name).sum() or math.inf)) or 1.0
-            seen = spectrum.times_forgotten(blocks) / resolved * len(few.replicas) ** 0.5
+            seen = spectrum.times_forgotten(blocks) / resolved * len(stretch.replicas) ** 0.5
             best = max(best, seen / min(FEWEST_SEEN, 1.3 * len(stretch.frames)))
             if best > 3:  # more would change no error
                 break
         return best
+
+    def _stretches(self) -> Iterator["Window"]:
+        """A few replicas of the window, and then with more of the records before it, as far as there are any."""
+        yield self.few
+        starts = {max(self.frames.start - int(lead * len(self.frames)), self._last_change) for lead in LEADS}
+        for start in sorted(starts - {self.frames.start}, reverse=True):
+            yield replace(self.few, frames=range(start, self.frames.stop))
 
     def drifts(self, name: str) -> bool:
         if name not in self._drifting:

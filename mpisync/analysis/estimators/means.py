@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from mpisync.analysis.estimators.common import (
     FEWEST_INDEPENDENT,
@@ -14,7 +14,7 @@ from mpisync.analysis.estimators.common import (
     Piece,
     mean_of_independent,
 )
-from mpisync.analysis.estimators.spectrum import Noise, noise_of_mean
+from mpisync.analysis.estimators.spectrum import Noise, autocovariance, noise_of_mean
 
 FEWEST_RECORDS = 32
 BATCHES = 16
@@ -66,9 +66,7 @@ def _geyer_sum(series: Array) -> float:
     out: they shrink the error of a mean, but not the time for which a series remembers."""
     if is_constant(series):
         return 0.5
-    size = fft.next_fast_len(2 * len(series))
-    power = (np.abs(fft.rfft(series - series.mean(axis=0), size, axis=0)) ** 2).sum(axis=1)
-    covariance = fft.irfft(power, size)[: len(series) // 2 * 2]
+    covariance = autocovariance(series)[: len(series) // 2 * 2]
     pairs = (covariance[0::2] + covariance[1::2]) / covariance[0]
     return max(0.5, float(pairs[np.logical_and.accumulate(pairs > 0)].sum()) - 0.5)
 

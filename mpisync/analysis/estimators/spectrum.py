@@ -54,17 +54,22 @@ def noise_of_mean(blocks: Array, variance: float | None = None, cosines: int = C
     return Noise(math.sqrt(of_mean) * (1.03 + 13 * narrowness), spanned)
 
 
+def autocovariance(series: Array) -> Array:
+    """At each lag, summed over the records and the columns."""
+    size = fft.next_fast_len(2 * len(series))
+    power = (np.abs(fft.rfft(series - series.mean(axis=0), size, axis=0)) ** 2).sum(axis=1)
+    return np.asarray(fft.irfft(power, size)[: len(series)])
+
+
 def times_forgotten(blocks: Array) -> float:
     """How many correlation times the columns span, in blocks that are taken as records.
 
     The correlation is summed until it falls below 1/e, and taken as exponential from there. That overlooks a weak slow
     mode, but scatters less than the spectrum's estimate.
     """
-    count = len(blocks)
-    power = (np.abs(fft.rfft(blocks - blocks.mean(axis=0), 2 * count, axis=0)) ** 2).sum(axis=1)
-    if not power.sum() > 0:
+    count, covariance = len(blocks), autocovariance(blocks)
+    if not covariance[0] > 0:
         return 2.0 * count
-    covariance = fft.irfft(power)[:count]
     correlation = covariance / covariance[0]
     lag = int((correlation < 1 / math.e).argmax())
     rest = max(correlation[lag], 0.0)

@@ -71,6 +71,20 @@ def _are_escapes(draft: Draft, run: Run, level: float) -> bool:
     return share <= passages.MANY_FALLS
 
 
+def _note_few_escapes(draft: Draft, run: Run, escaped: survival.Flags, median: Estimate) -> None:
+    count = escaped.sum()
+    if count < survival.FEWEST_ESCAPES:
+        needs = f"{survival.FEWEST_ESCAPES} escapes, and errors {survival.FEWEST_FOR_AN_ERROR}"
+        draft.note(run, f"passage times need {needs}; add replicas, or run longer")
+        return
+    if count < survival.FEWEST_FOR_AN_ERROR:
+        draft.note(run, f"errors need {survival.FEWEST_FOR_AN_ERROR} escapes; add replicas, or run longer")
+    elif math.isnan(median.error):
+        draft.note(run, "median_time and its error need clearly more than half to have escaped; run longer")
+    if escaped.mean() < 0.5:
+        draft.note(run, "most replicas never escaped, so mean_time rests on the rate staying as it was at the end")
+
+
 def _add_fraction(draft: Draft, run: Run, level: float, deadline: float) -> tuple[float, float] | None:
     """Returns the fraction and the number of trials that it is worth, if the passages are escapes."""
     times, escaped = passages.passages(run, level)
@@ -85,15 +99,8 @@ def _add_fraction(draft: Draft, run: Run, level: float, deadline: float) -> tupl
     fraction, trials = curve.at(deadline if deadline != run.settings.run.time else run.time[-1])
     low, high = survival.wilson_interval(fraction, trials)
     committed, median = _are_escapes(draft, run, level), survival.median_time(curve)
-    if committed and escaped.sum() < survival.FEWEST_ESCAPES:
-        needs = f"{survival.FEWEST_ESCAPES} escapes, and errors {survival.FEWEST_FOR_AN_ERROR}"
-        draft.note(run, f"passage times need {needs}; add replicas, or run longer")
-    elif committed and escaped.sum() < survival.FEWEST_FOR_AN_ERROR:
-        draft.note(run, f"errors need {survival.FEWEST_FOR_AN_ERROR} escapes; add replicas, or run longer")
-    elif committed and math.isnan(median.error):
-        draft.note(run, "median_time and its error need clearly more than half to have escaped; run longer")
-    if committed and escaped.sum() >= survival.FEWEST_ESCAPES and escaped.mean() < 0.5:
-        draft.note(run, "most replicas never escaped, so mean_time rests on the rate staying as it was at the end")
+    if committed:
+        _note_few_escapes(draft, run, escaped, median)
     draft.add(
         "fractions",
         run.parameters,
