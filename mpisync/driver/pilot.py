@@ -135,12 +135,12 @@ class _Pilot:
         for leg in point.schedule.legs:
             if leg.start:
                 system.next_leg()
+            system.r_sums[:] = 0
+            system.sum_r_from(leg.start + steps // 4)
             for quarter in range(1, 5):
                 if signal := caught_signal():
                     raise RunInterrupted(f"stopped on {signal}, before the first step; continue with --resume")
                 system.advance(leg.start + steps * quarter // 4)
-                if quarter == 1:
-                    system.r_sums[:] = 0
             means.append(system.r_sums / (steps - steps // 4))
         return np.array(means)
 

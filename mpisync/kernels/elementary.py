@@ -12,7 +12,6 @@ from mpisync.kernels.simd import (
     magnitude,
     nearest_integer,
     polynomial,
-    polynomials,
     to_bits,
     with_sign_of,
 )
@@ -67,15 +66,21 @@ def wrapped(turns: Lanes) -> Lanes:
 
 
 @inlined
-def cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
-    """Of a wrapped angle: the sine and the cosine of what it lacks of a quarter turn. Their errors are absolute."""
+def cos_of(turns: Lanes) -> Lanes:
+    """Of a wrapped angle: the sine of what it lacks of a quarter turn. The error is absolute."""
     x = 0.25 - magnitude(turns)
-    square = x * x
-    if is_double(turns):
-        odd, even = polynomials(square, SINE_DOUBLE, COSINE_DOUBLE)
-    else:
-        odd, even = polynomials(square, SINE_SINGLE, COSINE_SINGLE)
-    return x * odd, with_sign_of(even, turns)
+    return x * (polynomial(x * x, SINE_DOUBLE) if is_double(x) else polynomial(x * x, SINE_SINGLE))
+
+
+@inlined
+def unsigned_sin_of(turns: Lanes) -> Lanes:
+    x = 0.25 - magnitude(turns)
+    return polynomial(x * x, COSINE_DOUBLE) if is_double(x) else polynomial(x * x, COSINE_SINGLE)
+
+
+@inlined
+def cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
+    return cos_of(turns), with_sign_of(unsigned_sin_of(turns), turns)
 
 
 @inlined

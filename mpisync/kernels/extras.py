@@ -1,6 +1,6 @@
 """Sums beyond the paper's: higher harmonics, populations, the local order, weighted moments and probes.
 
-All take sixteen lanes at a time, so that they round alike on every processor.
+All take a fixed number of lanes at a time, so that they round alike on every processor.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ from mpisync.kernels.simd import (
     sqrt,
     width,
 )
-from mpisync.kernels.sums import add_moment, add_to_field, field_limbs, moment_limbs, sum_between
+from mpisync.kernels.sums import add_moment, add_to_field, field_limbs, moment_limbs, sum_between, sum_of_products
 from mpisync.kernels.tiles import REALS, Tile, call_part, tile_of
 
 
@@ -105,6 +105,10 @@ def entry_points(precision: str) -> dict[str, Callable[[Record], int]]:
         for order in range(max(job.tile.orders, job.local_orders)):
             if order:
                 lower_cos, lower_sin = cos, sin
+                if order < job.tile.orders:
+                    add_field(limbs, order, sum_of_products(tile.cos, tile.sin, lower_cos, lower_sin, count))
+                if order == job.tile.orders - 1 and order >= job.local_orders and not job.populations:
+                    break  # nothing else needs this harmonic
                 if order < job.local_orders:
                     at = order * job.phasor_plane + replica * job.phasor_row + start
                     cos, sin = pointer_to(job.cos, at, real), pointer_to(job.sin, at, real)
@@ -116,7 +120,6 @@ def entry_points(precision: str) -> dict[str, Callable[[Record], int]]:
                     store(sin, i, fma(y, c, x * s))
                 if order >= job.tile.orders:
                     continue
-                add_field(limbs, order, sum_between(cos, sin, 0, count))
             for population in range(job.populations):
                 low, high = population_part(job, population)
                 if low < high:

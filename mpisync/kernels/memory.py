@@ -36,6 +36,11 @@ def load_wide(_: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_half_wide(_: Any, pointer: Any, index: Any) -> Any:
+    return _load(Vector(pointer.dtype, WIDE_BITS // 2 // pointer.dtype.bitwidth), (pointer, index))
+
+
+@intrinsic
 def load_16(_: Any, pointer: Any, index: Any) -> Any:
     """Sixteen lanes on every processor, for sums whose rounding must not depend on it."""
     return _load(Vector(pointer.dtype, 16), (pointer, index))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpisync.kernels.elementary import cos_sin, log
 from mpisync.kernels.job import BLOCK
-from mpisync.kernels.memory import load_like, pointer_to, store
+from mpisync.kernels.memory import load, load_like, load_wide, pointer_to, store
 from mpisync.kernels.simd import (
     Lanes,
     Pointer,
@@ -91,20 +91,30 @@ def uniform_pair(word: Lanes, like: Lanes) -> tuple[Lanes, Lanes]:
     return coarse, fma(convert((bottom & 0xFFFFFF) - 2**23, like), 2.0**-24, 2.0**-25)
 
 
-@inlined
-def normal_pair(word: Lanes, like: Lanes) -> tuple[Lanes, Lanes]:
-    level, angle = uniform_pair(word, like)
-    radius = sqrt(log(level) * -2.0)
-    cos, sin = cos_sin(angle)
-    return radius * cos, radius * sin
+@compiled
+def to_polar(bits: int, pairs: int, working: Any) -> tuple[Pointer, Pointer]:
+    """Squared radii and angles for the words at the address `bits`, kept in the room of twice as many after them.
+
+    Short loops overlap their iterations, where one long one would wait on its own latency.
+    """
+    words, squares = pointer_to(bits, 0, np.int64), pointer_to(bits + 8 * pairs, 0, working)
+    angles, like = pointer_to(bits + 8 * pairs, pairs, working), zeros(squares)
+    for i in range(0, pairs, width(like)):
+        level, angle = uniform_pair(load_like(words, i, like), like)
+        store(squares, i, level)
+        store(angles, i, angle)
+    for i in range(0, pairs, width(load_wide(squares, 0))):
+        store(squares, i, log(load_wide(squares, i)) * -2.0)
+    return squares, angles
 
 
 @compiled
-def fill_normals(normals: Pointer, count: int, bits: Pointer, working: Any) -> None:
+def fill_normals(normals: Pointer, count: int, bits: int, working: Any) -> None:
     """Standard normal numbers for `count` rotors, rounded up to whole blocks, worked out in the type `working`."""
-    like = zeros(pointer_to(0, 0, working))
-    for pair in range(0, (count + BLOCK - 1) // BLOCK * PAIRS, width(like)):
-        own, partner = normal_pair(load_like(bits, pair, like), like)
+    pairs = (count + BLOCK - 1) // BLOCK * PAIRS
+    squares, angles = to_polar(bits, pairs, working)
+    for pair in range(0, pairs, width(angles)):
+        radius, (cos, sin) = sqrt(load(squares, pair)), cos_sin(load(angles, pair))
         place = pair + (pair & -PAIRS)
-        store(normals, place, convert(own, normals))
-        store(normals, place + PAIRS, convert(partner, normals))
+        store(normals, place, convert(radius * cos, normals))
+        store(normals, place + PAIRS, convert(radius * sin, normals))

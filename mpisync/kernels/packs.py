@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from mpisync.kernels.elementary import cos_of, cos_sin
 from mpisync.kernels.job import NOISE, OK, REPORT, SCHEME_TERMS, SECOND_NOISE
-from mpisync.kernels.memory import load, load_like, pointer_to, store
-from mpisync.kernels.noise import counter_words, normal_pair, philox
+from mpisync.kernels.memory import load, pointer_to, store
+from mpisync.kernels.noise import counter_words, philox, to_polar
 from mpisync.kernels.schemes import SCHEMES, Terms
 from mpisync.kernels.simd import (
     Lanes,
@@ -30,7 +31,7 @@ from mpisync.kernels.simd import (
     width,
     zeros,
 )
-from mpisync.kernels.tiles import Tile, acceleration, shared_terms, take_trigonometry
+from mpisync.kernels.tiles import Tile, acceleration, retake_trigonometry, shared_terms
 
 # Blocks of n × row numbers at `job.noise`: z and its partner, the second z and its partner, and working space.
 SECOND, SUMMANDS, HALVES = 2, 4, 7
@@ -41,19 +42,24 @@ def block(job: Record, index: int) -> Pointer:
     return pointer_to(job.noise, index * job.n * job.row, np.float64)
 
 
-@compiled
-def add_up(job: Record, values: Pointer, out: Pointer) -> None:
-    """Over the rotors, by halves, as `lane_sum` does."""
-    count, half, row = job.n, 8, job.row
-    while half:
-        if half < count or half == 1:
-            target = out if half == 1 else block(job, HALVES)
-            for i in range(0, (count - half) * row, width(out)):
-                store(target, i, load(values, i) + load(values, half * row + i))
-            for i in range((count - half) * row, half * row, width(out)):
-                store(target, i, load(values, i))
-            count, values = half, target
+@inlined
+def add_to_two_rows(job: Record, values: Pointer) -> Pointer:
+    """Over the rotors, by halves, as `lane_sum` does. The caller adds the last two."""
+    count, half, row, halves = job.n, 8, job.row, block(job, HALVES)
+    while half > 1:
+        if half < count:
+            for i in range(0, (count - half) * row, width(values)):
+                store(halves, i, load(values, i) + load(values, half * row + i))
+            for i in range((count - half) * row, half * row, width(values)):
+                store(halves, i, load(values, i))
+            count, values = half, halves
         half //= 2
+    return values
+
+
+@inlined
+def total_at(rows: Pointer, lane: int, row: int, n: int) -> Lanes:
+    return load(rows, lane) + load(rows, row + lane) if n > 1 else load(rows, lane)
 
 
 @inlined
@@ -62,19 +68,22 @@ def to_whole_units(total: Lanes, units: float) -> Lanes:
     return fma(truncated(total * units), 1 / units, 0.0)
 
 
+@compiled
+def take_means(job: Record, values: Pointer, out: Pointer) -> None:
+    rows, n, row = add_to_two_rows(job, values), job.n, job.row
+    if n & (n - 1):
+        for lane in range(0, row, width(out)):
+            store(out, lane, to_whole_units(total_at(rows, lane, row, n), 2.0**51) / n)
+    else:  # the same, without dividing
+        for lane in range(0, row, width(out)):
+            store(out, lane, fma(truncated(total_at(rows, lane, row, n) * 2.0**51), 2.0**-51 / n, 0.0))
+
+
 @inlined
 def find_fields(job: Record, tile: Tile) -> None:
-    field = pointer_to(job.field, 0, np.float64)
-    take_trigonometry(tile, job.n * job.row, job.geometry.lag)
-    add_up(job, tile.cos, field)
-    add_up(job, tile.sin, pointer_to(job.field, job.row, np.float64))
-    n, end = job.n, 2 * job.row
-    if n & (n - 1):
-        for i in range(0, end, width(field)):
-            store(field, i, to_whole_units(load(field, i), 2.0**51) / n)
-    else:  # the same, without dividing
-        for i in range(0, end, width(field)):
-            store(field, i, to_whole_units(load(field, i), 2.0**51) * (1 / n))
+    retake_trigonometry(job, tile, job.n * job.row)
+    take_means(job, tile.cos, pointer_to(job.field, 0, np.float64))
+    take_means(job, tile.sin, pointer_to(job.field, job.row, np.float64))
 
 
 @inlined
@@ -83,18 +92,20 @@ def pull_at(field: Pointer, lane: int, row: int, coupling: float, drive: float) 
 
 
 @compiled
-def draw_noise(job: Record, purpose: int, step: int, first_replica: int, index: int, working: Any) -> None:
-    bits, like = pointer_to(job.bits, 0, np.int64), zeros(pointer_to(0, 0, working))
-    zero, own, partners = zeros(bits), block(job, index), block(job, index + 1)
-    c1, c2 = counter_words(zero, 0, purpose, step)
-    for rotor in range(job.n):
-        for lane in range(0, job.row, width(bits)):
-            word, _ = philox(filled(zero, rotor), c1, c2, lane_numbers(zero) + (first_replica + lane), job.seed)
-            store(bits, rotor * job.row + lane, word)
-    for i in range(0, job.n * job.row, width(like)):
-        z, partner = normal_pair(load_like(bits, i, like), like)
-        store(own, i, convert(z, own))
-        store(partners, i, convert(partner, own))
+def draw_noise(job: Record, draw: int, step: int, first_replica: int, recording: bool, working: Any) -> None:
+    """Only a record needs the partners."""
+    bits, n, row, seed = pointer_to(job.bits, 0, np.int64), job.n, job.row, job.seed
+    zero, own, partners = zeros(bits), block(job, draw * SECOND), block(job, draw * SECOND + 1)
+    c1, c2 = counter_words(zero, 0, SECOND_NOISE if draw else NOISE, step)
+    for rotor in range(n):
+        for lane in range(0, row, width(bits)):
+            word, _ = philox(filled(zero, rotor), c1, c2, lane_numbers(zero) + (first_replica + lane), seed)
+            store(bits, rotor * row + lane, word)
+    squares, angles = to_polar(job.bits, n * row, working)
+    for i in range(0, n * row, width(angles)):
+        store(own, i, convert(sqrt(load(squares, i)) * cos_of(load(angles, i)), own))
+    for i in range(0, n * row if recording else 0, width(angles)):
+        store(partners, i, convert(sqrt(load(squares, i)) * cos_sin(load(angles, i))[1], own))
 
 
 @compiled
@@ -116,10 +127,10 @@ def take_record(job: Record, tile: Tile, terms: Terms, at: int) -> None:
             store(summands, 2 * size + i, v * load(tile.omega, i))
     for moment in range(3):
         record = pointer_to(job.records, at + (2 + moment) * job.out_row, np.float64)
-        add_up(job, block(job, SUMMANDS + moment), record)
+        rows = add_to_two_rows(job, block(job, SUMMANDS + moment))
         dt, again = job.dt, job.dt if moment == 1 else 1.0
         for lane in range(0, job.row, width(record)):
-            total = load(record, lane) * dt * again
+            total = total_at(rows, lane, job.row, job.n) * dt * again
             mean = to_whole_units(total, 2.0**93) / job.n / dt / again
             store(record, lane, if_less(magnitude(total), 2.0**62, mean, np.nan))
 
@@ -147,18 +158,20 @@ def entry_points(scheme: str) -> dict[str, Callable[[Record], int]]:
         find_fields(job, tile)
         frame, field, r_sums = 0, pointer_to(job.field, 0, np.float64), pointer_to(job.r_sums, first, np.float64)
         for step in range(job.step, job.stop):
-            terms = shared_terms(job, step, 0, np.float64)
+            terms, recording = shared_terms(job, step, 0, np.float64), step % job.record_stride == 0
             for draw in range(normals if job.noisy else 0):
-                purpose, replica = SECOND_NOISE if draw else NOISE, job.first_replica + first
                 if job.quick_noise:
-                    draw_noise(job, purpose, step + job.leg, replica, draw * SECOND, np.float32)
+                    draw_noise(job, draw, step + job.leg, job.first_replica + first, recording, np.float32)
                 else:
-                    draw_noise(job, purpose, step + job.leg, replica, draw * SECOND, np.float64)
-            if step % job.record_stride == 0:
+                    draw_noise(job, draw, step + job.leg, job.first_replica + first, recording, np.float64)
+            if recording:
                 take_record(job, tile, terms, frame * job.record_words * job.out_row + first)
                 frame += 1
             for k in range(substeps):
-                move_pack(job, tile, k, terms)
+                if k == 0:  # decided here, so that the loop has no branch
+                    move_pack(job, tile, 0, terms)
+                else:
+                    move_pack(job, tile, k, terms)
                 find_fields(job, tile)
             for lane in range(0, job.row if step >= job.measure_after else 0, width(field)):
                 x, y = load(field, lane), load(field, job.row + lane)
@@ -168,17 +181,17 @@ def entry_points(scheme: str) -> dict[str, Callable[[Record], int]]:
     def move_pack(job: Record, tile: Tile, k: int, terms: Terms) -> None:
         noise, second, memory = block(job, 0), block(job, SECOND), pointer_to(job.memory, 0, np.float64)
         dt, row, field = job.dt, job.row, pointer_to(job.field, 0, np.float64)
-        coupling, drive = job.coupling, job.drive
-        for first in range(0, job.n * row, row):
-            for lane in range(0, row, width(noise)):
-                i, pull = first + lane, pull_at(field, lane, row, coupling, drive)
-                theta = load(tile.theta, i)
-                rotor = theta, load(tile.velocity, i), load(memory, i) if remembers else theta
-                a, z = acceleration(tile, i, pull, terms, theta), (load(noise, i), load(second, i))
-                theta, v, kept = move(k, rotor, a, z, dt, terms[SCHEME_TERMS:])
-                store(tile.theta, i, theta - nearest_integer(theta))
-                store(tile.velocity, i, v)
-                if remembers and k == 0:
-                    store(memory, i, kept)
+        coupling, drive, size = job.coupling, job.drive, job.n * job.row
+        lane = 0
+        for i in range(0, size, width(noise)):
+            theta, pull = load(tile.theta, i), pull_at(field, lane, row, coupling, drive)
+            rotor = theta, load(tile.velocity, i), load(memory, i) if remembers else theta
+            a, z = acceleration(tile, i, pull, terms, theta), (load(noise, i), load(second, i))
+            theta, v, kept = move(k, rotor, a, z, dt, terms[SCHEME_TERMS:])
+            store(tile.theta, i, theta - nearest_integer(theta))
+            store(tile.velocity, i, v)
+            if remembers and k == 0:
+                store(memory, i, kept)
+            lane = lane + width(noise) if lane + width(noise) < row else 0
 
     return {"advance": advance}

@@ -18,7 +18,7 @@ def normals(job: Record) -> int:
         for start in range(0, job.count, TILE):
             count = min(TILE, job.count - start)
             fill_bits(bits, count, job.seed, job.purpose, replica, job.step, job.first + start)
-            fill_normals(pointer_to(job.out, row * job.out_row + start, np.float64), count, bits, np.float64)
+            fill_normals(pointer_to(job.out, row * job.out_row + start, np.float64), count, job.bits, np.float64)
     return OK
 
 

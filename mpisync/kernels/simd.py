@@ -116,31 +116,17 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     return _lanewise((a, b, c), _llvm_function("fma"))
 
 
-def _horner(context: Any, builder: Any, kind: Vector, x: Any, tuples: tuple[Any, ...]) -> list[Any]:
-    """A term of each polynomial in turn, so that none waits on its own latency."""
-    rests = [
-        [broadcast(context, builder, c, types.float64, kind) for c in cgutils.unpack_tuple(builder, t)] for t in tuples
-    ]
-    totals = [rest.pop() for rest in rests]
-    for power in reversed(range(max(map(len, rests)))):
-        for index, rest in enumerate(rests):
-            if power < len(rest):
-                totals[index] = _llvm_function("fma")(builder, kind, totals[index], x, rest[power])
-    return totals
-
-
 @intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     """By Horner's rule, from a tuple that starts with the constant term."""
-    return operation(x, (x, coefficients), lambda c, b, value, terms: _horner(c, b, x, value, (terms,))[0])
 
+    def emit(context: Any, builder: Any, value: Any, terms: Any) -> Any:
+        *rest, total = (broadcast(context, builder, c, types.float64, x) for c in cgutils.unpack_tuple(builder, terms))
+        for term in reversed(rest):
+            total = _llvm_function("fma")(builder, x, total, value, term)
+        return total
 
-@intrinsic
-def polynomials(_: Any, x: Any, first: Any, second: Any) -> Any:
-    pair = types.UniTuple(x, 2)
-    return operation(
-        pair, (x, first, second), lambda c, b, value, *terms: c.make_tuple(b, pair, _horner(c, b, x, value, terms))
-    )
+    return operation(x, (x, coefficients), emit)
 
 
 @intrinsic

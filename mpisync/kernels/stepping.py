@@ -106,9 +106,9 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
             # Closing a leg uses up one step's numbers, so the next leg counts from one further.
             fill_bits(bits, count, job.seed, purpose, job.first_replica + replica, step + job.leg, first)
             if job.quick_noise:
-                fill_normals(pointer_to(job.noise, draw * TILE, real), count, bits, np.float32)
+                fill_normals(pointer_to(job.noise, draw * TILE, real), count, job.bits, np.float32)
             else:
-                fill_normals(pointer_to(job.noise, draw * TILE, real), count, bits, real)
+                fill_normals(pointer_to(job.noise, draw * TILE, real), count, job.bits, real)
 
     @compiled
     def record_tile(job: Record, replica: int, tile: Tile, start: int, count: int, pull: Pull) -> None:

@@ -9,13 +9,14 @@ import math
 import numpy as np
 
 from mpisync.kernels.job import MOMENT_LIMBS
-from mpisync.kernels.memory import load_wide, pointer_to
+from mpisync.kernels.memory import load_half_wide, load_wide, pointer_to
 from mpisync.kernels.simd import (
     Pointer,
     Record,
     compiled,
     filled,
     first_lanes,
+    fma,
     inlined,
     lane_sum,
     width,
@@ -28,9 +29,11 @@ LIMB_MASK = 2**LIMB_BITS - 1
 # A moment's first limb counts units of this, and its last counts 2⁻⁹³.
 MOMENT_UNIT = LIMB
 
+Phasor = tuple[float, float]
 
-@compiled
-def sum_between(cos: Pointer, sin: Pointer, start: int, stop: int) -> tuple[float, float]:
+
+@inlined
+def sum_between(cos: Pointer, sin: Pointer, start: int, stop: int) -> Phasor:
     """In the lanes of the widest vector, so that all processors round alike."""
     x = y = filled(load_wide(cos, start), 0.0)
     last = stop - (stop - start - 1) % width(x) - 1
@@ -38,6 +41,22 @@ def sum_between(cos: Pointer, sin: Pointer, start: int, stop: int) -> tuple[floa
         x, y = x + load_wide(cos, i), y + load_wide(sin, i)
     x, y = x + first_lanes(load_wide(cos, last), stop - last), y + first_lanes(load_wide(sin, last), stop - last)
     return lane_sum(x), lane_sum(y)
+
+
+@compiled
+def sum_of_products(cos: Pointer, sin: Pointer, other_cos: Pointer, other_sin: Pointer, count: int) -> Phasor:
+    """Of two rows of phasors, without storing any product. Its lanes too are the same on all processors."""
+    cc = ss = cs = sc = filled(load_half_wide(cos, 0), 0.0)
+    last = (count - 1) // width(cc) * width(cc)
+    for i in range(0, last, width(cc)):
+        c, x, y = load_half_wide(cos, i), load_half_wide(other_cos, i), load_half_wide(other_sin, i)
+        cc, cs = fma(c, x, cc), fma(c, y, cs)
+        s = load_half_wide(sin, i)
+        sc, ss = fma(s, x, sc), fma(s, y, ss)
+    c, s = load_half_wide(cos, last), load_half_wide(sin, last)
+    x, y = load_half_wide(other_cos, last), load_half_wide(other_sin, last)
+    real, imaginary = first_lanes(c * x - s * y, count - last), first_lanes(c * y + s * x, count - last)
+    return lane_sum(cc - ss + real), lane_sum(cs + sc + imaginary)
 
 
 @inlined

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpisync.kernels.elementary import cos_sin
+from mpisync.kernels.elementary import cos_of, unsigned_sin_of
 from mpisync.kernels.job import DRIVE, MOBILITY, TERMS, TILE
 from mpisync.kernels.memory import (
     call_c,
@@ -19,7 +19,7 @@ from mpisync.kernels.memory import (
     terms_at,
 )
 from mpisync.kernels.schemes import Terms
-from mpisync.kernels.simd import Lanes, Pointer, Record, compiled, fma, inlined, width
+from mpisync.kernels.simd import Lanes, Pointer, Record, compiled, fma, inlined, width, with_sign_of
 
 REALS = {"double": np.float64, "single": np.float32}
 
@@ -74,19 +74,25 @@ def own_terms(job: Record, step: int, start: int, real: Any) -> Terms:
     return rows_at(job.opening if step <= job.leg_start else job.running, TERMS, start, real)
 
 
-@compiled
+@inlined
 def take_trigonometry(tile: Tile, count: int, lag: int) -> None:
     """This loop only computes, so the memory is free to fetch the next tile that moves, and its neighbours."""
-    for i in range(0, count, width(load_wide(tile.theta, 0))):  # eight chains of products fill the pipes
+    for i in range(0, count, width(load_wide(tile.theta, 0))):
         turns = load_wide(tile.theta, i)
         prefetch(tile.theta, i + TILE + lag, turns)
         prefetch(tile.velocity, i + TILE + lag, turns)
         prefetch(tile.omega, i + TILE + lag, turns)
         prefetch(tile.cos, i + TILE + 2 * lag, turns)
         prefetch(tile.sin, i + TILE + 2 * lag, turns)
-        cos, sin = cos_sin(turns)
-        store(tile.cos, i, cos)
-        store(tile.sin, i, sin)
+        # One after the other, and the phases read again, so that AVX2's registers hold everything.
+        store(tile.cos, i, cos_of(turns))
+        store(tile.sin, i, with_sign_of(unsigned_sin_of(turns), load_wide(tile.theta, i)))
+
+
+@compiled
+def retake_trigonometry(job: Record, tile: Tile, count: int) -> None:
+    """Apart, so that the stepping loop stays small."""
+    take_trigonometry(tile, count, job.geometry.lag)
 
 
 @inlined
@@ -105,7 +111,7 @@ def pull_of(job: Record, replica: int, step: int, fraction: float) -> Pull:
 def with_torques(job: Record, tile: Tile, replica: int, start: int, count: int) -> Tile:
     """The tile that `acceleration` reads. A torque that no pull expresses is worked out, and stands in for cos θ."""
     if job.lean:  # beyond the caches, computing them again is faster than fetching them
-        take_trigonometry(tile, count, job.geometry.lag)
+        retake_trigonometry(job, tile, count)
     if job.geometry.gather:
         call_on_tile(job, job.geometry.gather, replica, start, count)
     if not job.torque.evaluate:

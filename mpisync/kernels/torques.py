@@ -26,12 +26,14 @@ from mpisync.kernels.simd import (
     filled,
     first_lanes,
     fma,
+    from_bits,
     inlined,
     lane_sum,
     lanes_of,
     magnitude,
     operation,
     sqrt,
+    to_bits,
     width,
     zeros,
 )
@@ -71,6 +73,8 @@ OPERATORS = {
     "atan2": functions.angle,
 }
 multiply_add = inlined(lambda a, b, c: fma(a, b, c))
+doubled_cos = inlined(lambda cos, sin: (cos + sin) * (cos - sin))
+doubled_sin = inlined(lambda cos, sin: (cos + cos) * sin)
 load_lanes = inlined(lambda row, i: load(row, i))
 store_lane = inlined(lambda row, i, x: store(row, i, x))
 
@@ -139,6 +143,9 @@ class Emitter:
                 return self.call(multiply_add, *map(self.value, factors), self.value(rest))
             case Operation(operator, operands):
                 return self.call(OPERATORS[operator], *map(self.value, operands))
+            case Harmonic(order, part) if order % 2 == 0:  # by doubling the angle, which takes half the products
+                cos, sin = (self.value(Harmonic(order // 2, name)) for name in ("cos", "sin"))
+                return self.call(doubled_cos if part == "cos" else doubled_sin, cos, sin)
             case Harmonic(order, part) if order > 1:  # from the angles of two lower harmonics
                 c, s, x, y = (Harmonic(k, name) for k in (order // 2, order - order // 2) for name in ("cos", "sin"))
                 sign, products = ("-", ((c, x), (s, y))) if part == "cos" else ("+", ((c, y), (s, x)))
@@ -219,11 +226,13 @@ def _word(field: Field) -> int:
 
 @inlined
 def blame_torque(job: Record, values: Pointer, count: int) -> None:
-    """Zero times anything finite is zero."""
-    total = last = zeros(values)
+    """Anything finite less itself has no bit set."""
+    last = zeros(values)
+    bits = to_bits(last)
     for i in range(0, count, width(values)):
-        total, last = fma(last, 0.0, total), load(values, i)
-    if lane_sum(fma(first_lanes(last, (count - 1) % width(last) + 1), 0.0, total)) != 0:
+        bits, last = bits | to_bits(last - last), load(values, i)
+    last = first_lanes(last, (count - 1) % width(last) + 1)
+    if lane_sum(from_bits(bits | to_bits(last - last))) != 0:
         field_limbs(job, job.sums, job.tile.replica)[0] |= BAD_TORQUE
 
 

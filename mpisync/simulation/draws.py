@@ -17,7 +17,7 @@ SAMPLING = Recipe("sampling")
 
 def random_block(kind: str, seed: int | None, purpose: int, replicas: range, rotors: range, draw: int = 0) -> Array:
     """`kind` is "normals" or "uniforms". `rotors` starts at a multiple of the tile."""
-    out, bits = np.empty((len(replicas), len(rotors) + BLOCK)), np.empty(TILE, np.int64)
+    out, bits = np.empty((len(replicas), len(rotors) + BLOCK)), np.empty(2 * TILE, np.int64)
     job = np.zeros((), JOB)
     job["seed"], job["purpose"], job["step"] = seed, purpose, draw
     job["first_replica"], job["replicas"] = replicas.start, len(replicas)

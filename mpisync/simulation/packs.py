@@ -35,7 +35,7 @@ def advance_in_packs(
         filled[:replicas] = arrays[name][:, :n]
         buffers[name] = aligned_zeros((packs, n, row), "f8", 768 * index)
         buffers[name][:] = filled.reshape(packs, row, n).swapaxes(1, 2)
-    sizes = {"cos": n, "sin": n, "memory": n, "bits": n, "field": 2, "noise": SCRATCH_BLOCKS * n, "r_sums": packs}
+    sizes = {"cos": n, "sin": n, "memory": n, "bits": 3 * n, "field": 2, "noise": SCRATCH_BLOCKS * n, "r_sums": packs}
     buffers |= {
         name: aligned_zeros((rows * row,), "f8", 2304 + 256 * k) for k, (name, rows) in enumerate(sizes.items())
     }

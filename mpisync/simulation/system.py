@@ -34,6 +34,8 @@ from mpisync.simulation.slices import aligned_zeros, is_lean, padded, slice_of, 
 from mpisync.simulation.tables import Tables
 from mpisync.storage.layout import PIECE, state_dtype
 
+NEVER = np.iinfo(np.int64).max
+
 
 class NotFinite(RunError):
     """Raised by all ranks of a system together."""
@@ -110,6 +112,10 @@ class System:
         self._enter_leg(self.point.schedule.leg_at(step))
         self.survey()
 
+    def sum_r_from(self, step: int) -> None:
+        """From there on, add r after every step to `r_sums`."""
+        self._set(measure_after=step)
+
     def survey(self) -> None:
         """Find the fields again, after a change of the phases or the geometry."""
         with self._all_running():
@@ -168,7 +174,7 @@ class System:
         self._set(field_words=1 + FIELD_LIMBS * fields, moment_words=1 + MOMENT_LIMBS * moments + 2 * probes)
         self._set(record_words=2 * fields + moments + 2 * probes, record_stride=point.schedule.record_stride)
         self._set(dt=point.schedule.dt, stop_above=point.settings.run.stop_above or math.inf)
-        self._set(yielding=team.crowded, address=self.job.ctypes.data)
+        self._set(yielding=team.crowded, address=self.job.ctypes.data, measure_after=NEVER)
         self.job["extras"]["weight_count"], self.job["extras"]["probe_count"] = len(point.weights), probes
         for name, value in team.compiled_access().items():
             self.job["mpi"][name] = value
@@ -224,9 +230,9 @@ class System:
             if self.geometry and event.lines:
                 self.geometry.reweigh(event.lines)
         self._events = leg.events
-        self._set(
-            leg=index, leg_start=leg.start, measure_after=leg.stage * schedule.stage_steps + schedule.settle_steps
-        )
+        self._set(leg=index, leg_start=leg.start)
+        if point.settings.sweep:
+            self.sum_r_from(leg.stage * schedule.stage_steps + schedule.settle_steps)
         self.conditions.impose(settings, parameters)
         if self.geometry:
             self.geometry.retune(settings)
