@@ -128,16 +128,17 @@ def _run(request: "Request", team: "Team", progress: str | None, as_json: bool) 
 def _summarize(path: Path, account: "Progress", ranks: int) -> dict[str, Any]:
     import numpy as np
 
-    from mpisync.storage.result import open_result
+    from mpisync.storage.result import reading, stored_settings
 
-    result = open_result(path)
-    single, rare = result.settings.scan is None, result.settings.rare
-    last = result.read("r", -1) if single and not rare else np.array([np.nan])
-    rate = {name: float(result.read(f"rare/{name}")) for name in ("rate", "rate_error") if single and rare}
+    with reading(path) as file:  # not `open_result`, which visits every point of a scan
+        settings, complete = stored_settings(file), bool(file.attrs["complete"])
+        single, rare = settings.scan is None, settings.rare
+        last = file["r"][-1] if single and not rare else np.array([np.nan])
+        rate = {name: float(file[f"rare/{name}"][()]) for name in ("rate", "rate_error") if single and rare}
     return {name: None if np.isnan(value) else value for name, value in rate.items()} | {
-        "complete": result.complete,
-        "seed": result.settings.seed,
-        "dt": result.settings.integrator.dt,
+        "complete": complete,
+        "seed": settings.seed,
+        "dt": settings.integrator.dt,
         "ranks": ranks,
         "final_r": None if np.isnan(last).any() else float(last.mean()),
         "rotor_steps": account.done - account.skipped,

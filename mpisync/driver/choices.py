@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
+
+from msgspec import structs
 
 from mpisync.driver.traits import FileTraits
 from mpisync.errors import InputError, warn
@@ -30,7 +31,8 @@ class Choices:
         self._variants = [(variant, columns) for variant in variants(settings) for columns in self._tables()]
         self._rotors = [rotor_values(*pair) for pair in self._variants]
         models = (variant.model.equation() for variant, _ in self._variants)
-        self._unlike = not all(map(Rotors.all_follow, self._rotors, models))
+        may_differ = bool(settings.populations or traits.columns)
+        self._unlike = may_differ and not all(map(Rotors.all_follow, self._rotors, models))
         self._is_default = has_default_torque(settings)
         for variant in {repr(weight_parameters(each)): each for each, _ in self._variants}.values():
             check_weights(variant)
@@ -41,7 +43,7 @@ class Choices:
     def point(self, index: int, prefix: str, noise_seed: int | None, settled: Step | None) -> PointPlan:
         settings, traits, integrator = self._settings, self._traits, self._settings.integrator
         named = integrator.scheme or (settled.scheme if settled else None)
-        scheme = timestep.choose_scheme(named, self.paces, any(each.mass.any() for each in self._rotors))
+        scheme = timestep.choose_scheme(named, self.paces, any(each.has_inertia for each in self._rotors))
         dt = integrator.dt or (settled.dt if settled else timestep.default_dt(self.paces, scheme))
         timestep.check_dt(settings, self.paces, scheme, dt)
         if named is None and integrator.dt is None:
@@ -49,19 +51,19 @@ class Choices:
         chosen: dict[str, object] = {"scheme": scheme, "dt": dt} | ({"frame": "rotating"} if self._rotates else {})
         accuracy = settled if settled and settled.tolerance else None
         chosen |= {"tolerance": None} if settled else {}  # so that the stored run file repeats the run
-        settings = with_values(settings, {f"integrator.{key}": value for key, value in chosen.items()})
+        settings = with_values(settings, {"integrator": structs.replace(integrator, **chosen)})
         settings = with_values(settings, {"output.every": settings.output.every or whole_interval(settings)})
         has_potential = self._is_default and (traits.graph is None or traits.graph.is_symmetric)
         orders = self._program.highest_order if self._program else 1
         schedule = make_schedule(settings, contents_of(settings, self._rotors, has_potential, orders))
-        point = PointPlan(index, prefix, settings, schedule, noise_seed, self._program, self._unlike)
         frame = (
             Frame.following(traits.median, schedule, None if self._unlike else self._first_speed)
             if self._rotates
             else None
         )
         edges = traits.graph.weights.nnz if traits.graph else 0
-        return replace(point, frame=frame, events=traits.events, edges=edges, probes=traits.probes, accuracy=accuracy)
+        extras = (self._program, self._unlike, frame, traits.events, traits.probes, accuracy, edges)
+        return PointPlan(index, prefix, settings, schedule, noise_seed, *extras)
 
     @cached_property
     def paces(self) -> list[Pace]:
@@ -139,7 +141,8 @@ class Choices:
 
     @cached_property
     def _rotates(self) -> bool:
-        integrator, median, obstacle = self._settings.integrator, self._traits.median, self._obstacle()
+        integrator, median = self._settings.integrator, self._traits.median
+        obstacle = self._obstacle() if median or integrator.frame else ""
         if integrator.frame == "rotating" and obstacle:
             raise InputError(f'integrator.frame = "rotating" cannot be used, because {obstacle}')
         if integrator.frame or obstacle or abs(median) <= self._reach or not any(r.sigma.any() for r in self._rotors):

@@ -17,12 +17,23 @@ from mpisync.simulation.point import PointPlan
 from mpisync.simulation.trajectory import Outbox
 from mpisync.storage import checkpoint, layout
 from mpisync.storage.checkpoint import Batch
-from mpisync.storage.files import creating, drafting, explained_write_errors, open_hdf5, publish, sync
+from mpisync.storage.extents import Extent, Extents, find_extents
+from mpisync.storage.files import (
+    creating,
+    drafting,
+    explained_write_errors,
+    open_hdf5,
+    open_in_memory,
+    publish,
+    sync,
+)
 from mpisync.storage.lock import Lock
 from mpisync.storage.nodes import NodeNames
-from mpisync.storage.scans import Form, create_points
+from mpisync.storage.scans import Form, copies_in, create_points, families
 from mpisync.storage.sharing import new_draft
-from mpisync.storage.slabs import Slab, write_collectively, write_through_leader
+from mpisync.storage.slabs import Shortcut, Slab, write_collectively, write_through_leader
+
+LARGEST_IN_MEMORY = 2**28  # bytes of a scan's result, by an estimate that is several times too high
 
 
 def work_folder(path: Path) -> Path:
@@ -46,35 +57,52 @@ class Output:
         self.path, self.folder = path, work_folder(path)
         self._plan, self._team, self._lock, self._nodes = plan, team, lock, nodes
         self._write_states = write_collectively if together else write_through_leader
+        self._shortcut: Shortcut = iter
 
     def create(self, provenance: Mapping[str, Any], before_publishing: Callable[[h5py.File], None]) -> None:
         """Put an empty result of full size in place, in one step."""
         plan, draft = self._plan, new_draft(self.folder, "result")
+        alike = families(Form(point.prefix, point.settings, point.schedule, _together(point)) for point in plan.points)
+        copies = [[form.prefix for form in forms] for family in alike if (forms := copies_in(family))]
+        size, extents = result_bytes(plan) + (self._nodes.bytes if self._nodes else 0), dict[str, Extent]()
         with explained_write_errors(self.path), drafting(draft):
-            with creating(draft, result_bytes(plan) + (self._nodes.bytes if self._nodes else 0)) as file:
-                layout.write_header(file, plan.settings, "simulation", provenance)
-                if plan.settings.scan:
-                    layout.create_scan(file, plan.scan_columns(), len(plan.points))
-                forms = [Form(point.prefix, point.settings, point.schedule, _together(point)) for point in plan.points]
-                for _ in create_points(file, forms):
-                    if signal := caught_signal():  # laying out a large scan takes minutes
-                        raise RunInterrupted(f"stopped on {signal}, before the first step; continue with --resume")
-                for point in plan.points:
-                    if point.accuracy:
-                        file[point.prefix].attrs.update(zip(layout.ACCURACY, point.accuracy[2:], strict=True))
-                if self._nodes:
-                    self._nodes.write(file, [point.prefix for point in plan.points])
+            if copies and size <= LARGEST_IN_MEMORY:
+                with open_in_memory(draft) as file:
+                    self._lay_out(file, provenance, alike)
+                    file.flush()
+                    image = file.id.get_file_image()
+                    for prefixes in copies:
+                        extents |= find_extents(file, image, prefixes)
+                draft.write_bytes(image)
+            else:
+                with creating(draft, size) as file:
+                    self._lay_out(file, provenance, alike)
             with open_hdf5(draft, "r+") as file:
                 before_publishing(file)
             publish(draft, self.path)
+            self._shortcut = Extents(self.path, extents).write if extents else iter
+
+    def _lay_out(self, file: h5py.File, provenance: Mapping[str, Any], alike: list[list[Form]]) -> None:
+        plan = self._plan
+        layout.write_header(file, plan.settings, "simulation", provenance)
+        if plan.settings.scan:
+            layout.create_scan(file, plan.scan_columns(), len(plan.points))
+        for _ in create_points(file, alike):
+            if signal := caught_signal():  # laying out a large scan takes minutes
+                raise RunInterrupted(f"stopped on {signal}, before the first step; continue with --resume")
+        for point in plan.points:
+            if point.accuracy:
+                file[point.prefix].attrs.update(zip(layout.ACCURACY, point.accuracy[2:], strict=True))
+        if self._nodes:
+            self._nodes.write(file, [point.prefix for point in plan.points])
 
     def write(self, outbox: Outbox) -> None:
         team = self._team
         team.from_leader(self._lock.check)
-        write_through_leader(team, self.path, sorted(outbox.data, key=lambda slab: slab.dataset))
+        write_through_leader(team, self.path, sorted(outbox.data, key=lambda slab: slab.dataset), self._shortcut)
         if team.broadcast(any(team.gather(outbox.state is not None))):
             self._write_states(team, self.path, outbox.state or ())
-        write_through_leader(team, self.path, outbox.flags)
+        write_through_leader(team, self.path, outbox.flags, self._shortcut)
 
     def checkpoint(self, active: list[tuple[Batch, int]], waiting: list[Batch], slabs: Iterator[Slab]) -> list[Batch]:
         """Save the active batches, each at its step, and the waiting ones. Returns those, in their new place."""

@@ -4,11 +4,13 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from mpisync.driver.plan import Plan
 from mpisync.errors import MpisyncError
 from mpisync.machine.parallel import Team
 from mpisync.machine.signals import caught_signal
-from mpisync.simulation.system import NotFinite
+from mpisync.simulation.system import NotFinite, System
 from mpisync.simulation.tables import Tables
 from mpisync.simulation.trajectory import Outbox, Trajectory
 from mpisync.storage.checkpoint import Batch, batch_prefix
@@ -43,7 +45,7 @@ class Worker:
         self._stepped = 0  # rotor-steps really taken in this round
         self._rotor_seconds = SLOW_GUESS
         self._core_is_shared = False  # with other programs, which no count of ranks reveals
-        self._r: float | None = None
+        self._latest: System | None = None
 
     def work(self, queue: list[Batch], seconds: float) -> Report:
         deadline, started, work, error = time.monotonic() + seconds, 0, 0, None
@@ -65,9 +67,8 @@ class Worker:
         active = self._active
         must_write = self.outbox.state is not None or self.outbox.numbers > FULL_OUTBOX
         step = active.system.step if active else 0
-        return Report(
-            started, active.batch if active else None, step, work, work - self._stepped, self._r, must_write, error
-        )
+        r, self._latest = self._latest.r if self._latest else None, None
+        return Report(started, active.batch if active else None, step, work, work - self._stepped, r, must_write, error)
 
     def take_outbox(self) -> Outbox:
         if self._active:
@@ -100,7 +101,8 @@ class Worker:
     def _proceed(self, trajectory: Trajectory, budget: float) -> int:
         system, began, core_time = trajectory.system, time.monotonic(), time.thread_time()
         rotors = trajectory.point.n * len(trajectory.batch.replicas)
-        weight = max(trajectory.point.n, 64) * max(int(system.running.sum()), 1)  # tiny systems cost a whole block
+        running = int(np.count_nonzero(system.running))
+        weight = max(trajectory.point.n, 64) * max(running, 1)  # tiny systems cost a whole block
         system.job["reduce_seconds"] = 0
         before = system.steps_taken
         steps = trajectory.proceed(max(int(budget / weight), 1), self.outbox)
@@ -111,7 +113,7 @@ class Worker:
             self._core_is_shared = time.thread_time() - core_time < 0.7 * seconds
             self.stepping_seconds += seconds
             self.reduce_seconds += float(system.job["reduce_seconds"])
-        self._r = system.r
+        self._latest = system
         if trajectory.finished:
             self._active = None
             steps += trajectory.point.schedule.steps - system.step  # which an early stop has saved

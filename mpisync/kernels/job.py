@@ -1,6 +1,7 @@
 """The C structure through which Python hands work to the compiled code, and the constants that both sides share."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 # Rotors are handled a tile at a time. Slices begin at multiples of it, so a tile is the same on any number of ranks.
 TILE = 512
@@ -123,3 +124,8 @@ JOB = np.dtype(
         ("reduce_seconds", "f8"),
     ]
 )
+
+
+def new_job() -> NDArray[np.void]:
+    """All zero. `np.zeros` takes ten times as long over so many fields."""
+    return np.ndarray((), JOB, bytearray(JOB.itemsize))

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from mpisync.model.equation import Model
 from mpisync.model.rotors import Rotors
 from mpisync.model.settings import MAX_HARMONIC, Settings
@@ -65,11 +67,11 @@ def contents_of(
     """`rotors` are the values at different times. A coupling `has_potential` if it is a symmetric sine."""
     orders, local = max(torque_orders, settings.output.harmonics or 1), settings.lattice or settings.network
     series = [name for pair in field_names(settings, orders) for name in pair]
-    has_inertia = any(each.mass.any() for each in rotors)
+    has_inertia = any(each.has_inertia for each in rotors)
     if has_inertia:
         series += ["energy"] * (has_potential and not local) + ["momentum", "kinetic_temperature"]
-    one_bath = all(each.temperature.min() == each.temperature.max() for each in rotors)
-    if has_potential and one_bath and any(each.temperature.any() and each.friction.any() for each in rotors):
+    one_bath = not any(np.count_nonzero(each.temperature != each.temperature[0]) for each in rotors)
+    if has_potential and one_bath and any(each.temperature[0] and np.count_nonzero(each.friction) for each in rotors):
         series.append("entropy_production")
     series += ["local_r"] * bool(local) + ["frequency_spread"] * bool(settings.network and has_inertia)
     return Contents(

@@ -27,10 +27,14 @@ class Rotors(NamedTuple):
 
     @classmethod
     def of(cls, *models: Model) -> "Rotors":
-        return cls(*(np.array([getattr(model, name) for model in models], np.float64) for name in cls._fields))
+        return cls(*np.array([[getattr(model, name) for model in models] for name in cls._fields], np.float64))
 
     def all_follow(self, model: Model) -> bool:
         return all((values == getattr(model, name)).all() for name, values in zip(self._fields, self, strict=True))
+
+    @property
+    def has_inertia(self) -> bool:
+        return bool(np.count_nonzero(self.mass))
 
 
 def population_edges(settings: Settings) -> list[int]:

@@ -113,9 +113,10 @@ def event_values(settings: Settings) -> list[dict[str, float]]:
 def variants(settings: Settings, most_stages: int = 33) -> list[Settings]:
     """The settings that the run passes through; of a long sweep, an even sample with both ends."""
     stages = stage_values(settings)[: settings.sweep.points if settings.sweep else 1]
-    chosen = np.linspace(0, len(stages) - 1, min(len(stages), most_stages)).round().astype(int)
+    if len(stages) > most_stages:
+        stages = [stages[index] for index in np.linspace(0, len(stages) - 1, most_stages).round().astype(int)]
     changes = {tuple(values.items()): values for values in event_values(settings)}.values()
-    return [with_values(settings, stages[stage] | values) for values in changes for stage in chosen]
+    return [with_values(settings, stage | values) for values in changes for stage in stages]
 
 
 def default_interval(settings: Settings) -> float:

@@ -230,6 +230,9 @@ class Settings(Struct, frozen=True, kw_only=True):
         return tomli_w.dumps(_written(self.to_dict()))
 
 
+SECTIONS = (Struct, Named)
+
+
 def from_stored(text: str) -> Settings:
     """The settings that `to_toml` wrote, as they were: no default is filled in and no rule applied."""
     table = tomllib.loads(text)
@@ -302,7 +305,7 @@ def _table(section: Struct | Named[Any]) -> dict[str, Any]:
     if table.get("events") and isinstance(section, Settings):
         table["events"] = tuple(map(_table, table["events"]))
     present = {key: value for key, value in table.items() if value is not None}
-    return {key: _table(value) if isinstance(value, Struct | Named) else value for key, value in present.items()}
+    return {key: _table(value) if isinstance(value, SECTIONS) else value for key, value in present.items()}
 
 
 def _written(value: Any) -> Any:

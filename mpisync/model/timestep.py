@@ -1,7 +1,9 @@
 """The default step, and the warning when a given one cannot resolve the model. See docs/model.md."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -161,7 +163,7 @@ def advise_on_scheme(paces: Sequence[Pace], scheme: str) -> None:
 
 
 def _fastest(paces: Sequence[Pace], scheme: str) -> tuple[float, str]:
-    rate, cause = max((rate, cause) for pace in paces for cause, rate in rates(pace, scheme).items())
+    rate, cause = max(_fastest_of(pace, scheme) for pace in paces)
     if not rate < 1e100 or 0 < rate < 1e-100:
         raise InputError(
             f"the values in [model] and the input files give {cause} a rate of {rate:g}, "
@@ -170,8 +172,17 @@ def _fastest(paces: Sequence[Pace], scheme: str) -> tuple[float, str]:
     return rate, cause
 
 
+@lru_cache(maxsize=8)
+def _fastest_of(pace: Pace, scheme: str) -> tuple[float, str]:
+    return max((rate, cause) for cause, rate in rates(pace, scheme).items())
+
+
 def _round_down(dt: float) -> float:
     """To 1, 2.5 or 5 times a power of ten, which divide round lengths of time."""
-    exponent = math.floor(math.log10(dt))
-    ladder = (float(f"{digits}e{power}") for power in (exponent - 1, exponent, exponent + 1) for digits in (1, 2.5, 5))
-    return max(step for step in ladder if step <= dt * (1 + 1e-9))
+    ladder = _ladder(math.floor(math.log10(dt)))
+    return ladder[bisect_right(ladder, dt * (1 + 1e-9)) - 1]
+
+
+@cache
+def _ladder(exponent: int) -> list[float]:
+    return [float(f"{digits}e{power}") for power in (exponent - 1, exponent, exponent + 1) for digits in (1, 2.5, 5)]

@@ -12,7 +12,7 @@ from mpisync.model.settings import Settings
 from mpisync.simulation.coefficients import METHODS, Term, coefficients
 from mpisync.simulation.observables import weight_rows
 from mpisync.simulation.point import PointPlan
-from mpisync.simulation.slices import aligned_zeros, padded
+from mpisync.simulation.slices import address_of, aligned_zeros, padded
 from mpisync.simulation.tables import COLUMN, Tables
 from mpisync.storage.layout import state_dtype
 
@@ -44,7 +44,8 @@ class Conditions:
         if self._point.unlike:
             values = rotor_values(settings, self.columns, self._rotors)
             return Rotors(*(np.broadcast_to(column, len(self._rotors)) for column in values))
-        return Rotors(*(column[0] for column in Rotors.of(population_models(settings)[0])))
+        model = population_models(settings)[0]
+        return Rotors(*(np.float64(getattr(model, name)) for name in Rotors._fields))  # type: ignore[arg-type]
 
     def impose(self, settings: Settings, parameters: dict[str, float]) -> None:
         point, job, rotors = self._point, self._job, self.rotors(settings)
@@ -53,9 +54,9 @@ class Conditions:
         coupling, drive = settings.model.equation().coupling, rotors.friction * rotors.sigma / inertia
         shared = (coupling, 1.0, 0.0) if point.unlike else (coupling / inertia, 1 / inertia, drive)
         job["coupling"], job["mobility"], job["drive"] = shared
-        job["noisy"] = bool(np.any(rotors.temperature * rotors.friction))
+        job["noisy"] = np.count_nonzero(rotors.temperature * rotors.friction) > 0
         job["quick_noise"] = METHODS[point.scheme].quick_noise
-        job["reports_torque"] = bool(np.any(running.report[3]))
+        job["reports_torque"] = np.count_nonzero(running.report[3]) > 0
         mobility, rows = 1 / inertia, dict[int, int]()
         for name, terms in {"opening": opening, "running": running}.items():
             values = (mobility, drive, *terms.report, *terms.scheme)
@@ -84,4 +85,4 @@ class Conditions:
 
     def _hold(self, buffer: NDArray[Any]) -> int:
         self._held.append(buffer)
-        return int(buffer.ctypes.data)
+        return address_of(buffer)

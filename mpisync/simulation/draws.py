@@ -5,12 +5,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from mpisync.kernels.job import BLOCK, FREQUENCY, JOB, PHASE, TILE, VELOCITY
+from mpisync.kernels.job import BLOCK, FREQUENCY, PHASE, TILE, VELOCITY, new_job
 from mpisync.kernels.library import Recipe, load_library
 from mpisync.model.equation import Model
 from mpisync.model.rotors import Array, Rotors, population_edges
 from mpisync.model.settings import Settings
 from mpisync.simulation.frame import wrapped
+from mpisync.simulation.slices import address_of
 
 SAMPLING = Recipe("sampling")
 
@@ -18,11 +19,11 @@ SAMPLING = Recipe("sampling")
 def random_block(kind: str, seed: int | None, purpose: int, replicas: range, rotors: range, draw: int = 0) -> Array:
     """`kind` is "normals" or "uniforms". `rotors` starts at a multiple of the tile."""
     out, bits = np.empty((len(replicas), len(rotors) + BLOCK)), np.empty(2 * TILE, np.int64)
-    job = np.zeros((), JOB)
+    job = new_job()
     job["seed"], job["purpose"], job["step"] = seed, purpose, draw
     job["first_replica"], job["replicas"] = replicas.start, len(replicas)
     job["first"], job["count"] = rotors.start, len(rotors)
-    job["out"], job["out_row"], job["bits"] = out.ctypes.data, out.shape[1], bits.ctypes.data
+    job["out"], job["out_row"], job["bits"] = address_of(out), out.shape[1], address_of(bits)
     load_library(SAMPLING).call(kind, job)
     return out[:, : len(rotors)]
 
@@ -101,6 +102,6 @@ def _equilibrium_table(temperature: float) -> tuple[Array, Array]:
 
 def draw_velocities(settings: Settings, own: Rotors, replicas: range, rotors: range, omega: Array) -> Array:
     thermal = random_block("normals", settings.seed, VELOCITY, replicas, rotors)
-    drifting = (settings.initial.state == "incoherent") & (own.friction > 0)
+    drifting = settings.initial.state == "incoherent"
     variance = own.temperature / np.where(own.mass > 0, own.mass, np.inf)
-    return np.sqrt(variance) * thermal + np.where(drifting, own.sigma * omega, 0.0)
+    return np.sqrt(variance) * thermal + (np.where(own.friction > 0, own.sigma * omega, 0.0) if drifting else 0.0)

@@ -1,5 +1,6 @@
 """How rotors are dealt to the ranks, and how a rank lays them out in memory."""
 
+import ctypes
 import math
 from typing import Any
 
@@ -13,6 +14,7 @@ from mpisync.storage.layout import state_dtype
 
 # Beyond so many bytes on a rank, computing cosines and sines again is faster than fetching them.
 LEAN_BYTES = {True: 2**23, False: 2**26}  # with AVX-512, and with narrower vectors
+_NO_BYTES = ctypes.c_char * 0
 
 
 def slice_of(n: int, rank: int, ranks: int) -> range:
@@ -49,6 +51,11 @@ def slice_bytes(point: PointPlan, rotors: int) -> int:
     return rotors * rows * state_dtype(point.settings).itemsize
 
 
+def address_of(array: NDArray[Any]) -> int:
+    """Of a contiguous array. NumPy's own way is slow enough to show in a scan of small systems."""
+    return ctypes.addressof(_NO_BYTES.from_buffer(array))  # type: ignore[arg-type]
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, offset: int = 0) -> NDArray[Any]:
     """Starts `offset` bytes into a page. Arrays that are walked together must differ in that, or they collide in L1.
 
@@ -56,5 +63,5 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, offset: int = 0) -> 
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 4096 + 8 * PADDING, np.uint8)
-    start = (offset - raw.ctypes.data) % 4096
-    return raw[start : start + size].view(dtype).reshape(shape)
+    start = (offset - address_of(raw)) % 4096
+    return np.ndarray(shape, dtype, raw, start)

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from mpisync.errors import RunError
 from mpisync.kernels.job import (
     FIELD_LIMBS,
-    JOB,
     MOMENT_LIMBS,
     MPI_FAILED,
     NOT_FINITE,
@@ -19,6 +18,7 @@ from mpisync.kernels.job import (
     TILE,
     TILE_ROOM,
     TORQUE_NOT_FINITE,
+    new_job,
 )
 from mpisync.kernels.library import load_library
 from mpisync.machine.parallel import Team
@@ -30,7 +30,7 @@ from mpisync.simulation.geometries import make_geometry
 from mpisync.simulation.observables import moment_count
 from mpisync.simulation.packs import advance_in_packs, is_worth_packing
 from mpisync.simulation.point import PointPlan
-from mpisync.simulation.slices import aligned_zeros, is_lean, padded, slice_of, state_arrays
+from mpisync.simulation.slices import address_of, aligned_zeros, is_lean, padded, slice_of, state_arrays
 from mpisync.simulation.tables import Tables
 from mpisync.storage.layout import PIECE, state_dtype
 
@@ -49,7 +49,7 @@ class System:
     ) -> None:
         self.point, self.replicas = point, replicas
         self.rotors = slice_of(point.n, team.rank, team.size) if rotors is None else rotors
-        self.job = np.zeros((), JOB)
+        self.job = new_job()
         self.steps = np.zeros(len(replicas), np.int64)  # the complement of the count, once a replica has stopped
         self.clock_offsets = np.zeros(len(replicas), np.int64)
         self.r_sums = np.zeros(len(replicas))
@@ -127,7 +127,7 @@ class System:
         if schedule.mean_frequency_step == self.step:
             self.arrays["first_theta"][:] = self.arrays["theta"]
         if schedule.mean_frequency_step is not None and schedule.mean_frequency_step <= self.step:
-            self._set(laps=self.arrays["laps"].ctypes.data)
+            self._set(laps=address_of(self.arrays["laps"]))
         self._set(stop=stop)
         frames = schedule.frame_at(stop) - schedule.frame_at(self.step)
         if is_worth_packing(self.point, self.job, self.running):
@@ -183,8 +183,8 @@ class System:
         point, job, real = self.point, self.job, state_dtype(self.point.settings)
         count, row, planes = len(self.replicas), int(job["row"]), int(job["local_orders"])
         self.arrays = {name: aligned_zeros((count, row), real, 768 * k) for k, name in enumerate(state_arrays(point))}
-        self._set(**{name: self.arrays[name].ctypes.data for name in ("theta", "velocity", "omega")})
-        self._set(memory=self.arrays.get("memory", self.arrays["theta"]).ctypes.data)
+        self._set(**{name: address_of(self.arrays[name]) for name in ("theta", "velocity", "omega")})
+        self._set(memory=address_of(self.arrays.get("memory", self.arrays["theta"])))
 
         lean, (before, after) = is_lean(point, count * row), self.geometry.margins if self.geometry else (0, 0)
         shape = (1, 1, TILE) if lean else (planes, count, before + row + after)
@@ -196,7 +196,8 @@ class System:
         words = count * int(job["field_words"] + job["moment_words"])
         buffers = {"steps": self.steps, "clock_offsets": self.clock_offsets, "r_sums": self.r_sums, "field": self.field}
         self._sums, self._totals = buffers["sums"], buffers["totals"] = np.zeros((2, words), np.int64)
-        buffers |= {name: aligned_zeros((2 * TILE,), "f8") for name in ("bits", "noise", "request", "reply")}
+        buffers["bits"], buffers["noise"] = aligned_zeros((2, 2 * TILE), "f8")
+        buffers["request"], buffers["reply"] = np.zeros((2, 16), np.int64)
         buffers["local"] = aligned_zeros((planes, 2, TILE_ROOM), real, 1152)
         buffers["edges"] = np.array(population_edges(point.settings), np.int64)
         self._set(**{name: self._hold(buffer) for name, buffer in buffers.items()})
@@ -238,7 +239,7 @@ class System:
             self.geometry.retune(settings)
 
     def _report(self, out: NDArray[Any], columns: slice) -> None:
-        self._set(out=out.ctypes.data, out_row=out.shape[1], part_start=columns.start, part_stop=columns.stop)
+        self._set(out=address_of(out), out_row=out.shape[1], part_start=columns.start, part_stop=columns.stop)
         self._call("report")
 
     @contextmanager
@@ -252,13 +253,13 @@ class System:
 
     def _recording(self, function: str, frames: int) -> NDArray[np.float64]:
         self._records = np.full((frames, len(self.replicas), self.record_words), np.nan)
-        self._set(records=self._records.ctypes.data, recorded=0)
+        self._set(records=address_of(self._records), recorded=0)
         self._call(function)
         return self.last_records
 
     def _hold(self, buffer: NDArray[Any]) -> int:
         self._buffers.append(buffer)
-        return int(buffer.ctypes.data)
+        return address_of(buffer)
 
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():

@@ -15,6 +15,7 @@ from mpisync.errors import MpisyncError, RunError
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 FORCED_LOCKS = ("TRUE", "1", "BEST_EFFORT")  # these override `locking=False`
+SMALL_CACHE = 2**17  # bytes of metadata; unpacked, that much still fits in the processor's cache
 
 
 class _Unlockable(h5py.File):
@@ -80,6 +81,16 @@ def creating(draft: Path, size: int) -> Iterator[h5py.File]:
     with open_hdf5(draft, "r+") as file:
         yield file
     reserve(draft, draft.stat().st_size)
+
+
+def open_in_memory(name: Path) -> h5py.File:
+    """A new file for many small datasets, for each of which HDF5 would otherwise make several system calls."""
+    file = open_hdf5(name, "w", driver="core", backing_store=False, block_size=2**22, meta_block_size=2**16)
+    cache = file.id.get_mdc_config()
+    cache.set_initial_size, cache.initial_size = True, SMALL_CACHE
+    cache.min_size = cache.max_size = SMALL_CACHE
+    file.id.set_mdc_config(cache)
+    return file
 
 
 def publish(draft: Path, path: Path) -> None:

@@ -1,6 +1,6 @@
 """Laying out the points of a scan. Creating a point's datasets takes longer than simulating a small one."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import h5py
@@ -28,14 +28,25 @@ class Form(NamedTuple):
         return self.settings.model.n, schedule.dt, schedule.steps, schedule.contents, self.chunk_replicas, strides
 
 
-def create_points(file: h5py.File, forms: Sequence[Form]) -> Iterator[None]:
-    """Yields between points, so that the caller can give up."""
+def families(forms: Iterable[Form]) -> list[list[Form]]:
+    """Those of the same shape."""
     alike: dict[Hashable, list[Form]] = {}
     for form in forms:
         alike.setdefault(form.shape, []).append(form)
-    for first, *others in alike.values():
+    return list(alike.values())
+
+
+def copies_in(family: Sequence[Form]) -> Sequence[Form]:
+    """Those that are laid out by copying the first."""
+    return family[1:] if len(family) > FEWEST_COPIES and point_bytes(*family[0][1:]) <= LARGEST_COPY else ()
+
+
+def create_points(file: h5py.File, alike: Sequence[Sequence[Form]]) -> Iterator[None]:
+    """Yields between points, so that the caller can give up."""
+    for family in alike:
+        first, *others = family
         create_point(file.require_group(first.prefix), *first[1:])
-        if len(others) >= FEWEST_COPIES and point_bytes(*first[1:]) <= LARGEST_COPY:
+        if copies_in(family):
             yield from _copy(file, file[first.prefix], others)
         else:
             for form in others:

@@ -2,8 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +20,9 @@ class Slab(NamedTuple):
     dataset: str
     place: tuple[slice, ...]
     values: NDArray[Any]
+
+
+Shortcut = Callable[[Iterator[Slab]], Iterator[Slab]]
 
 
 def span(indices: range) -> slice:
@@ -44,19 +46,14 @@ def copy_block(source: h5py.Dataset, rows: range, target: h5py.Dataset) -> None:
         target[(first, *rest)] = source[(span(rows[first]), *rest)]
 
 
-def write_through_leader(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
-    """Every rank's slabs, written by the leader one at a time."""
+def write_through_leader(team: Team, path: Path, slabs: Iterable[Slab], shortcut: Shortcut = iter) -> None:
+    """Every rank's slabs, written by the leader one at a time. `shortcut` may write some, and yields the others."""
     arriving = team.stream(slabs)
 
     def write() -> None:
         try:
-            if (first := next(arriving, None)) is not None:
-                with explained_write_errors(path), open_hdf5(path, "r+") as file:
-                    for name, run in itertools.groupby(itertools.chain([first], arriving), lambda slab: slab.dataset):
-                        dataset = h5py.h5d.open(file.id, name.encode())
-                        for slab in run:
-                            _write(dataset, slab)
-                        dataset.flush()  # a failure on closing would go unnoticed
+            with explained_write_errors(path):
+                _write_all(path, shortcut(arriving))
         finally:
             for _ in arriving:  # after a failure the other ranks must still be heard out
                 pass
@@ -64,6 +61,16 @@ def write_through_leader(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
     if not team.leads:
         next(arriving, None)
     team.from_leader(write)
+
+
+def _write_all(path: Path, slabs: Iterator[Slab]) -> None:
+    if (first := next(slabs, None)) is not None:
+        with open_hdf5(path, "r+") as file:
+            for name, run in itertools.groupby(itertools.chain([first], slabs), lambda slab: slab.dataset):
+                dataset = h5py.h5d.open(file.id, name.encode())
+                for slab in run:
+                    _write(dataset, slab)
+                dataset.flush()  # a failure on closing would go unnoticed
 
 
 def write_collectively(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
@@ -84,18 +91,9 @@ def write_collectively(team: Team, path: Path, slabs: Iterable[Slab]) -> None:
         file.close()
 
 
-@cache
-def _memory_type(dtype: np.dtype[Any]) -> Any:
-    return h5py.h5t.py_create(dtype)
-
-
 def _write(dataset: Any, slab: Slab | None, transfer: Any = None) -> None:
     """h5py's own indexing skips an empty write, for which the other ranks of a collective one would wait."""
     in_file = dataset.get_space()
-    # A scan of small systems writes thousands of datasets whole, which can be done with fewer calls.
-    if slab and transfer is None and slab.values.dtype.kind in "fi" and slab.values.shape == in_file.shape:
-        dataset.write(in_file, in_file, np.ascontiguousarray(slab.values), _memory_type(slab.values.dtype))
-        return
     values = np.ascontiguousarray(slab.values if slab else np.zeros(1), dataset.dtype)
     in_memory = h5py.h5s.create_simple(values.shape)
     if slab:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from support import assert_same_bits, cli, launch, run_file, settings
 
+import mpisync.kernels.compiler  # noqa: F401  (it sets the options of LLVM, without which the code would differ)
 from mpisync.kernels.target import Target, named_target, runnable
 from mpisync.kernels.workshop import Recipe, build
 
@@ -57,6 +58,14 @@ def module_for(cpu, loop=LOOPS[0]):
 def test_hot_loops_use_the_full_vector_width(cpu, loop):
     assembly = named_target(cpu).machine().emit_assembly(module_for(cpu, loop).clone())
     assert unvectorised(assembly, "zmm" if cpu == "skylake-avx512" else "ymm") == []
+
+
+@pytest.mark.parametrize("cpu", ["znver3", "haswell"])
+def test_the_sines_stay_in_registers(cpu):
+    """On a Zen every store holds up the products for a cycle."""
+    assembly = named_target(cpu).machine().emit_assembly(module_for(cpu).clone())
+    loops = [loop for loop in inner_loops(assembly) if "prefetch" in loop]
+    assert loops and not any(re.search(r"%ymm\d+, -?\d*\(%rsp\)", loop) for loop in loops)
 
 
 def test_the_check_notices_scalar_code():

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mpisync.expressions.evaluation import UFUNCS
 from mpisync.kernels.geometries.records import ARRAY_FUNCTIONS, OPERANDS
-from mpisync.kernels.job import JOB
+from mpisync.kernels.job import new_job
 from mpisync.kernels.library import load_library
 from mpisync.kernels.workshop import Recipe
 from mpisync.model.lattice import weight_nodes
@@ -31,7 +31,7 @@ def _apply(recipe: Recipe, *operands: ArrayLike, dtype: type) -> NDArray[Any]:
         array[...] = operand
     request, job = (
         np.array((arrays[0].ctypes.data, arrays[-1].ctypes.data, arrays[0].size), OPERANDS),
-        np.zeros((), JOB),
+        new_job(),
     )
     job["geometry"]["data"] = request.ctypes.data
     load_library(recipe).call("apply", job)
