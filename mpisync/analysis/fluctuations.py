@@ -8,7 +8,7 @@ from mpisync.analysis.estimators import means
 from mpisync.analysis.estimators.common import MANY_REPLICAS, Array, Estimate, narrow_pass, positive
 from mpisync.analysis.series import Window
 
-FEWEST_EVIDENCE = 1.75  # times what the error of a mean needs
+FEWEST_EVIDENCE = 2  # times what the error of a mean needs
 FEWEST_FRICTION_TIMES = 70  # unless there are many replicas
 SMOOTH_SIZE = 32  # with fewer rotors, much of the variance comes from rare dips, which take longer to sample
 
@@ -34,21 +34,26 @@ def fluctuations(window: Window) -> dict[str, Estimate]:
 def _widened(window: Window, relative_error: float) -> float:
     """A window that happens to lack large excursions has both too small a variance and too small an error.
 
-    So with few replicas the error is at least that for Gaussian noise, unless r has lighter tails and no sign of dips.
+    So the error is at least that for Gaussian noise, unless r has lighter tails and no sign of dips. With few replicas
+    it also grows if the records before the window have the larger variance.
     """
-    noise, replicas = window.noise("r"), len(window.replicas)
-    evidence = noise.evidence / FEWEST_EVIDENCE
+    hindsight, spanned, replicas = window.hindsight("r"), window.noise("r").correlation_times, len(window.replicas)
+    evidence = hindsight.by_rank / FEWEST_EVIDENCE
+    least = _tails(window.sample("r")) ** 3 / math.sqrt(spanned * replicas)
     if replicas < MANY_REPLICAS:
         if window.friction_times < FEWEST_FRICTION_TIMES:
             return math.nan
         evidence *= min(window.run.n / SMOOTH_SIZE, 1)
-        least = 1.55 * _tails(window.sample("r")) ** 2 / math.sqrt(noise.correlation_times * replicas)
-        relative_error = max(0.95 * relative_error, least)
-    return relative_error * narrow_pass(4.7 * math.log(evidence), 1.5) if evidence >= 1 else math.nan
+        correlated = np.clip(1.5 - spanned / len(window.frames), 0, 1)  # independent records are never lucky for long
+        quietness = float(np.clip(hindsight.variance_ratio, 1, 2) ** (2.4 * correlated))
+        relative_error = max(0.97 * relative_error, 1.9 * least) * quietness
+    else:
+        relative_error = max(relative_error, 1.6 * least)
+    return relative_error * narrow_pass(4.7 * math.log(evidence), 0.28) if evidence >= 1 else math.nan
 
 
 def _tails(r: Array) -> float:
     """1 for Gaussian noise, from the kurtosis and the skewness."""
     centred = r - r.mean(axis=0)
     scaled = centred / np.maximum(centred.std(axis=0), 1e-300)
-    return float(np.clip((scaled**4).mean() / 3 - 0.85 * (scaled**3).mean(), 0, 1.1))
+    return float(np.clip((scaled**4).mean() / 3 - 0.4 * (scaled**3).mean(), 0, 1))

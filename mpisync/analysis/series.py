@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.analysis.estimators import means, spectrum
-from mpisync.analysis.estimators.common import Array, Estimate, narrow_pass
+from mpisync.analysis.estimators.common import MANY_REPLICAS, Array, Estimate
+from mpisync.analysis.estimators.hindsight import Hindsight, Stretch, look_back
 from mpisync.analysis.estimators.spectrum import Noise
 from mpisync.analysis.runs import HARMONICS, Run
 from mpisync.model.equation import Model
@@ -20,9 +21,8 @@ MOST_REPLICAS = 32
 BLOCKS = 512
 MOST_NUMBERS = 2**22  # in the blocks of all replicas
 FEWEST_FRICTION_TIMES = 20
-# Correlation times in the window and the records just before it, times √replicas. A run of 200 has them.
-FEWEST_SEEN = 76
-LEADS = (0.4, 0.75)  # how far before the window those may reach, as shares of its length
+FEWEST_IF_SEEN = 8  # correlation times in the window, if there is evidence of more
+LEADS = (0.4, 0.75)  # how far before the window that evidence may reach, as shares of its length
 ORDER_PARAMETERS = ("r", "local_r", *HARMONICS)
 RELAXED = 1e-4  # without noise, a series that changes by less has come to rest
 
@@ -39,6 +39,7 @@ class Window:
     _blocks: dict[tuple[str, int], Array] = field(default_factory=dict, init=False, repr=False, compare=False)
     _drifting: dict[str, bool] = field(default_factory=dict, init=False, repr=False, compare=False)
     _noises: dict[str, Noise] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _hindsights: dict[str, Hindsight] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @cached_property
     def few(self) -> "Window":
@@ -102,29 +103,23 @@ class Window:
         if self.is_at_rest(name):  # what is left of the relaxation is the only doubt
             left = float(np.ptp(blocks, axis=0).max()) / 2
             return Noise(left if left > 1e-12 * np.abs(blocks).max() else 0.0, math.inf)
-        noise = self._fitted(blocks, float(self.few.variances(name).mean()))
+        hindsight = self.hindsight(name)
+        # With few replicas the evidence decides, which one long dip in the window does not spoil.
+        is_vouched_for = not self.period and len(self.replicas) < MANY_REPLICAS
+        fewest = FEWEST_IF_SEEN if is_vouched_for else spectrum.FEWEST_CORRELATION_TIMES
+        noise = self._fitted(blocks, float(self.few.variances(name).mean()), fewest)
         if not noise.known or self._hides_slow_energy(name, blocks):
             return noise._replace(error=math.nan)
-        evidence = math.inf if self.period else self._evidence(name)
-        error = noise.error * narrow_pass(2.4 * math.log(evidence), 0.2) if evidence >= 1 else math.nan
-        return noise._replace(error=error, evidence=evidence)
+        return noise._replace(error=hindsight.revised(noise.error))
 
-    def _evidence(self, name: str) -> float:
-        """The correlation times seen, over those needed.
-
-        A short window that happens to lack slow swings looks like a long one, and would get too small an error. The
-        records before it, under the same parameters, seldom have the same luck.
-        """
-        best = 0.0
-        for stretch in self._stretches():
-            blocks = stretch.blocks(name)
-            # Blocks of several records hide the fast part of the variance.
-            resolved = float(blocks.var(axis=0).sum() / (stretch.variances(name).sum() or math.inf)) or 1.0
-            seen = spectrum.times_forgotten(blocks) / resolved * len(stretch.replicas) ** 0.5
-            best = max(best, seen / min(FEWEST_SEEN, 1.3 * len(stretch.frames)))
-            if best > 3:  # more would change no error
-                break
-        return best
+    def hindsight(self, name: str) -> Hindsight:
+        if name not in self._hindsights:
+            stretches = (
+                Stretch(each.blocks(name), float(each.variances(name).mean()), len(each.frames))
+                for each in self._stretches()
+            )
+            self._hindsights[name] = Hindsight() if self.period else look_back(stretches)
+        return self._hindsights[name]
 
     def _stretches(self) -> Iterator["Window"]:
         """A few replicas of the window, and then with more of the records before it, as far as there are any."""
@@ -183,10 +178,10 @@ class Window:
     def _is_noiseless(self) -> bool:
         return self.run.is_theory or self._has_no_bath
 
-    def _fitted(self, blocks: Array, variance: float) -> Noise:
+    def _fitted(self, blocks: Array, variance: float, fewest: float = spectrum.FEWEST_CORRELATION_TIMES) -> Noise:
         # An oscillation averages out, so only the frequencies below it count.
         below_line = math.inf if self.period is None else max(4, len(self.frames) // self.period)
-        return spectrum.noise_of_mean(blocks, variance, int(min(spectrum.COSINES, below_line)))
+        return spectrum.noise_of_mean(blocks, variance, int(min(spectrum.COSINES, below_line)), fewest)
 
     def _hides_slow_energy(self, name: str, blocks: Array) -> bool:
         """The bath takes the time m/γ to change the energy. A short window shows too little of that in any series that

@@ -1,6 +1,7 @@
 """The coverage table of docs/analysis.md; `pytest -s` prints it. Without a closed form, the truth is the ensemble's."""
 
 import math
+import os
 
 import numpy as np
 import pytest
@@ -13,12 +14,13 @@ from mpisync.analysis.estimators import survival
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::mpisync.MpisyncWarning")]
 
 RUNS = 2000
+SEED = int(os.environ.get("MPISYNC_TEST_SEED", 4))
 
 
 def ensemble(n, inertia, temperature, sigma, state, time, every=1, replicas=RUNS, **sections):
     model = {"n": n, "inertia": inertia, "temperature": temperature} | ({} if sigma is None else {"sigma": sigma})
     run = {"replicas": replicas} | ({"time": time} if time else {}) | sections.pop("run", {})
-    table = {"seed": 4, "model": model, "frequencies": {"sampling": "quantile"}, "initial": {"state": state}}
+    table = {"seed": SEED, "model": model, "frequencies": {"sampling": "quantile"}, "initial": {"state": state}}
     return table | {"run": run, "output": {"every": every, "final": False}} | sections
 
 
@@ -35,6 +37,8 @@ STATIONARY = {
     "m1000": ensemble(100, 1000, 0.2, 0, "equilibrium", 600),
     "m1000-long": ensemble(32, 1000, 0.2, 0, "equilibrium", 10_000, every=2),
     "own-draws": ensemble(64, 1, 0.25, 0.1, "synchronized", 400, frequencies={"sampling": "random"}),
+    "own-draws-skewed": ensemble(64, 1, 0.15, 0.3, "synchronized", 400, frequencies={"sampling": "random"}),
+    "transient": ensemble(64, 1, 0.25, 0.1, "incoherent", 300),
 }
 # Where the stages happen to lie is part of a jump's error, so the truth is the mean over shifted sweeps.
 SWEEPS = {
@@ -87,21 +91,19 @@ def test_stationary_means(simulated, case):
     point, late = result.points[0], slice(len(result.time) // 2, None)
     truths = {name: point.read(name, late).mean() for name in point.observables if name != "psi"}
     r = result.r[late]
-    if case != "own-draws":
+    if not case.startswith("own-draws"):
         truths["susceptibility"] = point.settings.model.n * r.var()
         truths["binder"] = 1 - np.mean(r**4) / (3 * np.mean(r**2) ** 2)
     if not point.settings.model.sigma:  # it is exactly 0
         del truths["entropy_production"]
     faults = []
-    for size in (4, 8) if case == "own-draws" else (1, 3, 8):
+    for size in (8, 12) if case.startswith("own-draws") else (1, 3, 8):
         rows = first_rows("means", analysis.summary, result, size, 1200 if size == 1 else 800, theory=False)
         faults += check(f"{case} × {size}", rows, truths)
         printed = Coverage.of(rows, "r", truths["r"]).printed
         assert Coverage.of(rows, "r", truths["r"] + 2 * r.mean(axis=0).std()).held < 0.45 or printed < 30  # a control
-        if case in ("synchronized", "incoherent", "threshold", "m1000-long"):  # 200 correlation times or more
+        if case in ("synchronized", "incoherent", "overdamped", "threshold", "m1000-long"):  # 200 τ or more
             assert printed == len(rows)
-        if case == "overdamped":  # just 200, and one replica in a thousand has a dip so long that it measures far fewer
-            assert printed >= 0.995 * len(rows)
     assert not faults
 
 

@@ -8,8 +8,7 @@ from analysis.calibration import Coverage, reports
 from analysis.synthetic import correlated, telegraph, write_result, write_sweep
 
 from mpisync import analysis, open_result
-from mpisync.analysis import series
-from mpisync.analysis.estimators import spectrum, survival
+from mpisync.analysis.estimators import hindsight, spectrum, survival
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpisync.MpisyncWarning")
 
@@ -31,7 +30,7 @@ def test_times_forgotten_of_an_exponential_memory(memory):
 
 def test_the_records_before_the_window_expose_a_lucky_one(tmp_path, monkeypatch):
     assert Coverage.of(single_runs(tmp_path / "a.h5", 30), "r", 0.75).printed <= 2
-    monkeypatch.setattr(series, "FEWEST_SEEN", 1)  # the window alone lets many through
+    monkeypatch.setattr(hindsight, "FEWEST_SEEN", 1)  # the window alone lets many through
     assert Coverage.of(single_runs(tmp_path / "b.h5", 30), "r", 0.75).printed > 30
 
 

@@ -41,11 +41,13 @@ def student_factor(degrees_of_freedom: float) -> float:
     return float(np.clip(rare_miss / 3, least, most))
 
 
-def mean_of_independent(values: Array) -> Estimate:
+def mean_of_independent(values: Array, skewed: bool = False) -> Estimate:
+    """The scatter of `skewed` values is less certain than that of as many Gaussian ones."""
     count = len(values)
     if count < FEWEST_INDEPENDENT:
         return Estimate(float(values.mean())) if count else Estimate()
-    return Estimate(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(count) * student_factor(count - 1))
+    factor = student_factor(min(count - 1, 0.55 * count + 2) if skewed else count - 1)
+    return Estimate(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(count) * factor)
 
 
 def positive(value: float, relative_error: float) -> Estimate:

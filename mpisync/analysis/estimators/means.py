@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from mpisync.analysis.estimators.common import (
-    FEWEST_INDEPENDENT,
     MANY_REPLICAS,
     Array,
     Estimate,
@@ -78,12 +77,9 @@ def is_constant(series: Array) -> bool:
 def stationary_mean(blocks: Array, noise: Noise, alike: bool = True) -> Estimate:
     """`noise` is that of one replica's mean. `alike` says that the replicas have the same true mean."""
     each = blocks.mean(axis=0)
-    count, between = len(each), mean_of_independent(each)
+    count, between = len(each), mean_of_independent(each, skewed=not alike)
     if count >= MANY_REPLICAS:
         return between
-    if count >= FEWEST_INDEPENDENT and not (alike and noise.known):
-        # A few means can agree by chance far better than their own noise allows.
-        return Estimate(between.value, float(np.fmax(between.error, 0.55 * noise.error / math.sqrt(count))))
     stuck_apart = count > 1 and count * each.var() > special.chdtri(count - 1, 1e-6) * noise.error**2
     if alike and stuck_apart and not is_constant(each):
         return between

@@ -26,15 +26,16 @@ class Noise(NamedTuple):
 
     error: float
     correlation_times: float
-    evidence: float = math.inf  # how many were seen, also before the window, over those that an error needs
 
     @property
     def known(self) -> bool:
         return not math.isnan(self.error)
 
 
-def noise_of_mean(blocks: Array, variance: float | None = None, cosines: int = COSINES) -> Noise:
-    """`variance` is that of single records, if the blocks are longer."""
+def noise_of_mean(
+    blocks: Array, variance: float | None = None, cosines: int = COSINES, fewest: float = FEWEST_CORRELATION_TIMES
+) -> Noise:
+    """`variance` is that of single records, if the blocks are longer. `fewest` correlation times get an error."""
     count, columns = blocks.shape
     cosines = min(cosines, count // 2)
     power = (fft.dct(blocks, axis=0, norm="ortho")[1 : cosines + 1] ** 2).mean(axis=1)
@@ -46,7 +47,7 @@ def noise_of_mean(blocks: Array, variance: float | None = None, cosines: int = C
     weights = prior * np.exp(likelihood - likelihood.max())
     of_mean = math.exp(np.average(np.log(scale * spectra[:, 0] / count), weights=weights))
     spanned = 2 * (float(blocks.var(axis=0).mean()) if variance is None else variance) / of_mean
-    if spanned < FEWEST_CORRELATION_TIMES:
+    if spanned < fewest:
         return Noise(math.nan, spanned)
     # A correlated window that passes narrowly is more often one that looked quieter than it is. The factor was set by
     # measuring the coverage.

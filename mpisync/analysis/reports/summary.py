@@ -8,7 +8,6 @@ import numpy as np
 
 from mpisync.analysis.estimators import means
 from mpisync.analysis.estimators.common import (
-    FEWEST_INDEPENDENT,
     MANY_REPLICAS,
     Array,
     Estimate,
@@ -122,7 +121,7 @@ def _measured(found: Judgement) -> dict[str, Estimate]:
     if found.state == State.SPLIT:  # a mean over both groups describes neither
         return {name: Estimate(float(window.blocks(name).mean())) for name in names}
     measured = {name: window.mean(name) for name in names}
-    if not window.noise("r").known and len(window.replicas) < FEWEST_INDEPENDENT:  # r's slow part is in them all
+    if not window.noise("r").known and len(window.replicas) < MANY_REPLICAS:  # r's slow part is in them all
         measured = {name: Estimate(estimate.value) for name, estimate in measured.items()}
     if {"entropy_production", "kinetic_temperature"} <= measured.keys() and _has_one_bath(run):
         measured |= _entropy_balance(window, measured)
@@ -176,11 +175,13 @@ def _add_notes(draft: Draft, found: Judgement, measured: dict[str, Estimate], dr
     run = found.window.run
     if drifting:
         draft.note(run, f"r is steady, but {drifting[0]} still drifts; run longer, or discard more")
-    if not run.alike and len(found.window.replicas) < FEWEST_INDEPENDENT:
+    if not run.alike and (count := len(found.window.replicas)) < MANY_REPLICAS:
+        each = found.window.blocks("r").mean(axis=0)
+        seen = f"; here r ranges from {each.min():.4g} to {each.max():.4g}" * (count > 1)
         draft.note(
             run,
-            "the errors are for these few draws of the frequencies, and others differ by O(1/√N); "
-            f"{FEWEST_INDEPENDENT} replicas or more include that",
+            f"the errors are for these few draws of the frequencies, and others differ by O(1/√N){seen}. "
+            f"{MANY_REPLICAS} replicas or more include that",
         )
     imbalance, integrator = measured.get("entropy_imbalance", Estimate()), run.settings.integrator
     if abs(imbalance.value) > 3 * imbalance.error and "entropy_imbalance" not in drifting and not run.is_theory:
