@@ -45,10 +45,10 @@ def _widened(window: Window, relative_error: float) -> float:
             return math.nan
         evidence *= min(window.run.n / SMOOTH_SIZE, 1)
         correlated = np.clip(1.5 - spanned / len(window.frames), 0, 1)  # independent records are never lucky for long
-        quietness = float(np.clip(hindsight.variance_ratio, 1, 2) ** (2.4 * correlated))
+        quietness = float(np.clip(hindsight.variance_ratio, 1, 2) ** (2.4 * correlated / math.sqrt(replicas)))
         relative_error = max(0.97 * relative_error, 1.9 * least) * quietness
     else:
-        relative_error = max(relative_error, 1.6 * least)
+        relative_error = max(relative_error, 1.35 * least)
     return relative_error * narrow_pass(4.7 * math.log(evidence), 0.28) if evidence >= 1 else math.nan
 
 

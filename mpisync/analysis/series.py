@@ -110,7 +110,7 @@ class Window:
         noise = self._fitted(blocks, float(self.few.variances(name).mean()), fewest)
         if not noise.known or self._hides_slow_energy(name, blocks):
             return noise._replace(error=math.nan)
-        return noise._replace(error=hindsight.revised(noise.error))
+        return noise._replace(error=hindsight.revised(noise, len(self.frames)))
 
     def hindsight(self, name: str) -> Hindsight:
         if name not in self._hindsights:
@@ -150,7 +150,7 @@ class Window:
     @cached_property
     def friction_times(self) -> float:
         """How many times m/γ the window spans, for the slowest rotors that have inertia; infinite without a bath."""
-        if self._has_no_bath or not self._damping_rates:
+        if self.has_no_bath or not self._damping_rates:
             return math.inf
         return float(self.run.time[self.frames[-1]] - self.run.time[self.frames[0]]) * min(self._damping_rates)
 
@@ -171,12 +171,12 @@ class Window:
         return [each.friction / each.mass for each in self._rotors if each.mass and each.friction]
 
     @property
-    def _has_no_bath(self) -> bool:
+    def has_no_bath(self) -> bool:
         return not any(each.temperature and each.friction for each in self._rotors)
 
     @cached_property
     def _is_noiseless(self) -> bool:
-        return self.run.is_theory or self._has_no_bath
+        return self.run.is_theory or self.has_no_bath
 
     def _fitted(self, blocks: Array, variance: float, fewest: float = spectrum.FEWEST_CORRELATION_TIMES) -> Noise:
         # An oscillation averages out, so only the frequencies below it count.

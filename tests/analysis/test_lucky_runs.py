@@ -8,7 +8,7 @@ from analysis.calibration import Coverage, reports
 from analysis.synthetic import correlated, telegraph, write_result, write_sweep
 
 from mpisync import analysis, open_result
-from mpisync.analysis.estimators import hindsight, spectrum, survival
+from mpisync.analysis.estimators import hindsight, means, spectrum, survival
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpisync.MpisyncWarning")
 
@@ -102,3 +102,44 @@ def test_a_loop_may_hide_between_two_stages(tmp_path, replicas, has_error):
     report = analysis.hysteresis(write_sweep(tmp_path / "a.h5", 0.151, 0.15, replicas), theory=False)
     (row,) = report.tables["loop"]
     assert row["loop"] is False and (row["area_error"] is not None) == has_error
+
+
+def test_a_quiet_window_takes_its_error_from_the_records_before_it(tmp_path):
+    rng = np.random.default_rng(1)
+    r = correlated(rng, 1200, 1, 8)
+    same, louder = (
+        summarised(tmp_path / "a.h5", 0.75 + 0.01 * r * np.repeat([[before], [1]], 600, axis=0))[0] for before in (1, 2)
+    )
+    assert louder["r"] == same["r"] and 1.2 < louder["r_error"] / same["r_error"] < 2.5
+
+
+def test_a_transient_before_the_window_does_not_widen_its_error(tmp_path):
+    r = 0.75 + 0.01 * correlated(np.random.default_rng(1), 1200, 1, 4)
+    rise = np.minimum(np.arange(1200) / 550 - 1, 0)[:, None]
+    steady, late = (summarised(tmp_path / "a.h5", r + depth * rise)[0]["r_error"] for depth in (0, 0.5))
+    assert late == pytest.approx(steady, rel=0.3)
+
+
+def test_one_long_dip_leaves_a_long_run_its_error(tmp_path):
+    r = 0.75 + 0.01 * correlated(np.random.default_rng(1), 2000, 3, 4)
+    r[1400:1500, 0] -= 0.06 * np.hanning(100)
+    row, _ = summarised(tmp_path / "a.h5", r)
+    assert abs(row["r"] - 0.75) < 3 * row["r_error"]
+
+
+@pytest.mark.parametrize(("temperature", "replicas", "is_noted"), [(0, 1, True), (0, 8, False), (0.25, 1, False)])
+def test_errors_without_noise_are_called_a_guide(tmp_path, temperature, replicas, is_noted):
+    r = 0.6 + 0.01 * correlated(np.random.default_rng(1), 2000, replicas, 2)
+    assert ("only a guide" in summarised(tmp_path / "a.h5", r, model__temperature=temperature)[1]) == is_noted
+
+
+def test_a_drift_too_slow_to_measure_takes_the_noise_of_one_replica():
+    blocks = correlated(np.random.default_rng(1), 64, 1, 30) + np.array([0, 0.01, 0.02])
+    assert not spectrum.noise_of_mean(blocks.mean(axis=1, keepdims=True)).known
+    assert means.drifting_mean(blocks, spectrum.Noise(0.2, 25)).error == 0.2
+
+
+@pytest.mark.parametrize(("apart", "expected"), [(1, 0.577), (5, 2.887), (10, math.nan)])
+def test_three_replicas_lose_their_error_only_when_clearly_stuck_apart(apart, expected):
+    found = means.stationary_mean(np.tile([-apart, 0.0, apart], (32, 1)), spectrum.Noise(1.0, 100))
+    assert found.error == pytest.approx(expected, abs=1e-3, nan_ok=True)

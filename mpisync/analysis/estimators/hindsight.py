@@ -12,10 +12,11 @@ import numpy as np
 
 from mpisync.analysis.estimators import means
 from mpisync.analysis.estimators.common import Array, narrow_pass
-from mpisync.analysis.estimators.spectrum import times_forgotten
+from mpisync.analysis.estimators.spectrum import Noise, times_forgotten
 
 FEWEST_SEEN = 80  # correlation times, times √replicas. A run of 200 has them
 PLENTY = 3  # times that, beyond which luck no longer matters
+TRANSIENT = 5  # a stretch with so many times the window's variance is not in the same state
 
 
 class Stretch(NamedTuple):
@@ -32,11 +33,15 @@ class Hindsight(NamedTuple):
     error: float = 0.0  # of one replica's mean over the window
     variance_ratio: float = 1.0  # of the longest steady stretch over the window
 
-    def revised(self, error: float) -> float:
-        """The window's own `error`, or NaN if too little was seen."""
-        if not 1 <= self.evidence <= PLENTY:
-            return error if self.evidence > PLENTY else math.nan
-        return max(0.83 * error, 1.1 * min(self.error, 2 * error)) * narrow_pass(3.6 * math.log(self.evidence), 0.72)
+    def revised(self, own: Noise, records: int) -> float:
+        """The error of a window of so many `records`, or NaN if too little was seen."""
+        if not self.evidence >= 1:
+            return math.nan
+        # A series whose swings cancel has a smaller error than its memory suggests, and not by luck.
+        if self.evidence > PLENTY or own.correlation_times > min(1.5 * FEWEST_SEEN, records):
+            return own.error
+        error = max(0.83 * own.error, 1.1 * min(self.error, 2 * own.error))
+        return error * narrow_pass(3.6 * math.log(self.evidence), 0.72)
 
 
 def look_back(stretches: Iterable[Stretch]) -> Hindsight:
@@ -54,7 +59,7 @@ def look_back(stretches: Iterable[Stretch]) -> Hindsight:
         by_value, by_rank = max(by_value, seen / needed), max(by_rank, min(ranks_seen, 1.3 * seen) / needed)
         if by_rank > PLENTY:
             return Hindsight(by_rank, by_rank)
-        if not steady or not means.drifts(blocks, seen):
+        if not steady or (stretch.variance < TRANSIENT * steady[0][0].variance and not means.drifts(blocks, seen)):
             steady.append((stretch, seen))
     window, longest = steady[0][0], steady[-1][0]
     errors = [math.sqrt(2 * each.variance / seen * each.records / window.records) for each, seen in steady]

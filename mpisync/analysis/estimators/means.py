@@ -80,10 +80,13 @@ def stationary_mean(blocks: Array, noise: Noise, alike: bool = True) -> Estimate
     count, between = len(each), mean_of_independent(each, skewed=not alike)
     if count >= MANY_REPLICAS:
         return between
-    stuck_apart = count > 1 and count * each.var() > special.chdtri(count - 1, 1e-6) * noise.error**2
-    if alike and stuck_apart and not is_constant(each):
-        return between
-    return Estimate(between.value, noise.error / math.sqrt(count))
+    error = noise.error
+    if alike and count > 1 and not is_constant(each):
+        scatter = math.sqrt(count * each.var() / special.chdtri(count - 1, 1e-6))  # the least noise that explains it
+        if scatter > 2 * error:  # which is itself uncertain. They are stuck apart
+            return between
+        error = float(each.std(ddof=1)) if scatter > error else error
+    return Estimate(between.value, error / math.sqrt(count))
 
 
 def drifting_mean(blocks: Array, of_one: Noise) -> Estimate:

@@ -67,15 +67,15 @@ def median_time(curve: Curve) -> Estimate:
     """Unknown until clearly more than half have escaped."""
     if wilson_interval(curve.fraction[-1], curve.trials[-1], z=1.0)[0] < 0.5:
         return Estimate()
-    # Few escapes lie within one error of the median, so the width is taken over two.
+    # Few escapes lie within one error of the median, so the width is taken over two, where it has grown a little faster.
     low, high = wilson_interval(curve.fraction, curve.trials, z=2.0)
     early, median, late = (float(curve.times[np.argmax(band >= 0.5)]) for band in (high, curve.fraction, low))
     if not (low[-1] >= 0.5 and late > early > 0) or curve.escapes < FEWEST_FOR_AN_ERROR:
         return Estimate(median)
     fraction = float(curve.fraction[-1])
     margin = (2 * fraction - 1) * math.sqrt(curve.trials[-1]) - 2
-    luck = narrow_pass(0.6 * margin, 1.3 * math.sqrt(1 / fraction - 1))  # as far as the last count bears on the median
-    return positive(median, (late - early) / 4 / median * luck)
+    luck = narrow_pass(0.6 * margin, 1.5 * math.sqrt(1 / fraction - 1))  # as far as the last count bears on the median
+    return positive(median, (late - early) / 4.25 / median * luck)
 
 
 def late_rate(times: Array, escaped: Flags) -> Estimate:

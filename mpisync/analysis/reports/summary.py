@@ -183,6 +183,14 @@ def _add_notes(draft: Draft, found: Judgement, measured: dict[str, Estimate], dr
             f"the errors are for these few draws of the frequencies, and others differ by O(1/√N){seen}. "
             f"{MANY_REPLICAS} replicas or more include that",
         )
+    window = found.window
+    is_guess = window.has_no_bath and len(window.replicas) < MANY_REPLICAS and not window.is_at_rest("r")
+    if is_guess and measured["r"].error > 0:
+        draft.note(
+            run,
+            "without noise the errors are only a guide: too wide where rotors merely drift, and blind to a slow creep; "
+            f"use {MANY_REPLICAS} replicas from different initial states",
+        )
     imbalance, integrator = measured.get("entropy_imbalance", Estimate()), run.settings.integrator
     if abs(imbalance.value) > 3 * imbalance.error and "entropy_imbalance" not in drifting and not run.is_theory:
         if integrator.scheme in BIASED_SCHEMES:
