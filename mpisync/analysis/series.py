@@ -84,6 +84,12 @@ class Window:
         """Within each replica."""
         return np.maximum(self.blocks(name, 2).mean(axis=0) - self.blocks(name).mean(axis=0) ** 2, 0)
 
+    @property
+    def repeats_one_replica(self) -> bool:
+        """As when nothing random enters a run. Their scatter would then give an error of zero."""
+        blocks = self.blocks("r")
+        return len(self.replicas) > 1 and not self.is_at_rest("r") and bool((blocks == blocks[:, :1]).all())
+
     def is_at_rest(self, name: str) -> bool:
         blocks = self.blocks(name)
         scale = 1.0 if name.rpartition("/")[2] in ORDER_PARAMETERS else float(np.abs(blocks).max())

@@ -33,7 +33,7 @@ from mpisync.storage.scans import Form, copies_in, create_points, families
 from mpisync.storage.sharing import new_draft
 from mpisync.storage.slabs import Shortcut, Slab, write_collectively, write_through_leader
 
-LARGEST_IN_MEMORY = 2**28  # bytes of a scan's result, by an estimate that is several times too high
+LARGEST_IN_MEMORY = 2**26  # bytes of a scan's result. Twice that is needed for a moment
 
 
 def work_folder(path: Path) -> Path:
@@ -43,6 +43,11 @@ def work_folder(path: Path) -> Path:
 def result_bytes(plan: Plan) -> int:
     texts = 2 * len(plan.points[0].settings.to_toml()) * len(plan.points) + 32 * len(plan.points)
     return texts + sum(layout.point_bytes(point.settings, point.schedule, _together(point)) for point in plan.points)
+
+
+def _likely_bytes(most: int, points: int) -> int:
+    """`result_bytes` allows a point about 64 kB more for HDF5's structure than the 16 kB that it takes."""
+    return max(most - 2**16 * points, 2**14 * points)
 
 
 def _together(point: PointPlan) -> int:
@@ -66,7 +71,7 @@ class Output:
         copies = [[form.prefix for form in forms] for family in alike if (forms := copies_in(family))]
         size, extents = result_bytes(plan) + (self._nodes.bytes if self._nodes else 0), dict[str, Extent]()
         with explained_write_errors(self.path), drafting(draft):
-            if copies and size <= LARGEST_IN_MEMORY:
+            if copies and _likely_bytes(size, len(plan.points)) <= LARGEST_IN_MEMORY:
                 with open_in_memory(draft) as file:
                     self._lay_out(file, provenance, alike)
                     file.flush()

@@ -95,7 +95,8 @@ def uniform_pair(word: Lanes, like: Lanes) -> tuple[Lanes, Lanes]:
 def to_polar(bits: int, pairs: int, working: Any) -> tuple[Pointer, Pointer]:
     """Squared radii and angles for the words at the address `bits`, kept in the room of twice as many after them.
 
-    Short loops overlap their iterations, where one long one would wait on its own latency.
+    `pairs` is a multiple of the widest vector. Short loops overlap their iterations, where a long one would wait on
+    its own latency.
     """
     words, squares = pointer_to(bits, 0, np.int64), pointer_to(bits + 8 * pairs, 0, working)
     angles, like = pointer_to(bits + 8 * pairs, pairs, working), zeros(squares)

@@ -52,7 +52,7 @@ def slice_bytes(point: PointPlan, rotors: int) -> int:
 
 
 def address_of(array: NDArray[Any]) -> int:
-    """Of a contiguous array. NumPy's own way is slow enough to show in a scan of small systems."""
+    """Of a contiguous, writable array. NumPy's own way is slow enough to show in a scan of small systems."""
     return ctypes.addressof(_NO_BYTES.from_buffer(array))  # type: ignore[arg-type]
 
 

@@ -143,3 +143,9 @@ def test_a_drift_too_slow_to_measure_takes_the_noise_of_one_replica():
 def test_three_replicas_lose_their_error_only_when_clearly_stuck_apart(apart, expected):
     found = means.stationary_mean(np.tile([-apart, 0.0, apart], (32, 1)), spectrum.Noise(1.0, 100))
     assert found.error == pytest.approx(expected, abs=1e-3, nan_ok=True)
+
+
+def test_identical_replicas_count_as_one(tmp_path):
+    r = 0.6 + 0.01 * correlated(np.random.default_rng(1), 2000, 1, 2)
+    (one, _), (eight, notes) = (summarised(tmp_path / "a.h5", np.tile(r, k), model__temperature=0) for k in (1, 8))
+    assert (eight["state"], eight["r_error"]) == ("stationary", one["r_error"]) and "count as one" in notes

@@ -76,3 +76,9 @@ def test_only_whole_datasets_of_the_same_file_are_written_directly(tmp_path):
     (tmp_path / "other.h5").write_bytes(image)
     (tmp_path / "other.h5").replace(path)
     assert len(list(extents.write(slabs))) == 3 and path.read_bytes() == image
+
+
+def test_a_scan_of_large_points_is_not_held_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(output, "open_in_memory", None)
+    run = settings(model__n=20_000, scan={"sigma": np.linspace(0, 0.1, 90).tolist()}, run={"time": 1})
+    assert mpisync.run(run, tmp_path / "out.h5").path.stat().st_size > output.LARGEST_IN_MEMORY

@@ -53,7 +53,7 @@ def look_back(stretches: Iterable[Stretch]) -> Hindsight:
         # Blocks of several records hide the fast part of the variance.
         resolved = float(blocks.var(axis=0).mean() / (stretch.variance or math.inf)) or 1.0
         # Ranks discount a dip, but must not explain away visits to another state.
-        ranks = blocks.argsort(axis=0).argsort(axis=0).astype(float)
+        ranks = blocks.argsort(axis=0, kind="stable").argsort(axis=0).astype(float)
         seen, ranks_seen = (times_forgotten(each) / resolved for each in (blocks, ranks))
         needed = min(FEWEST_SEEN, 1.37 * stretch.records) / math.sqrt(blocks.shape[1])
         by_value, by_rank = max(by_value, seen / needed), max(by_rank, min(ranks_seen, 1.3 * seen) / needed)

@@ -67,7 +67,7 @@ def median_time(curve: Curve) -> Estimate:
     """Unknown until clearly more than half have escaped."""
     if wilson_interval(curve.fraction[-1], curve.trials[-1], z=1.0)[0] < 0.5:
         return Estimate()
-    # Few escapes lie within one error of the median, so the width is taken over two, where it has grown a little faster.
+    # Few escapes lie within one error of the median, so the width is taken over two, and scaled by measurement.
     low, high = wilson_interval(curve.fraction, curve.trials, z=2.0)
     early, median, late = (float(curve.times[np.argmax(band >= 0.5)]) for band in (high, curve.fraction, low))
     if not (low[-1] >= 0.5 and late > early > 0) or curve.escapes < FEWEST_FOR_AN_ERROR:

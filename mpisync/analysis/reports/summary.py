@@ -46,6 +46,9 @@ def summary(results: Sources, *, discard: float | None = None, theory: bool = Tr
                     f"{len(window.frames)} records are left to average, and {means.FEWEST_RECORDS} are needed; "
                     "run longer, lower output.every, or discard less"
                 )
+            if window.repeats_one_replica:
+                draft.note(run, "without noise these replicas are all the same, so they count as one")
+                window = replace(window, replicas=window.replicas[:1])
             _add_run(draft, window, draft.expected(run, theory))
     return draft.finish()
 
@@ -174,8 +177,9 @@ def _note_missing_errors(draft: Draft, window: Window, measured: dict[str, Estim
 def _add_notes(draft: Draft, found: Judgement, measured: dict[str, Estimate], drifting: list[str]) -> None:
     run = found.window.run
     if drifting:
-        draft.note(run, f"r is steady, but {drifting[0]} still drifts; run longer, or discard more")
-    if not run.alike and (count := len(found.window.replicas)) < MANY_REPLICAS:
+        lead = "r is steady, but " * (found.state == State.STATIONARY)
+        draft.note(run, f"{lead}{drifting[0]} still drifts; run longer, or discard more")
+    if not run.alike and measured["r"].error > 0 and (count := len(found.window.replicas)) < MANY_REPLICAS:
         each = found.window.blocks("r").mean(axis=0)
         seen = f"; here r ranges from {each.min():.4g} to {each.max():.4g}" * (count > 1)
         draft.note(
@@ -189,7 +193,7 @@ def _add_notes(draft: Draft, found: Judgement, measured: dict[str, Estimate], dr
         draft.note(
             run,
             "without noise the errors are only a guide: too wide where rotors merely drift, and blind to a slow creep; "
-            f"use {MANY_REPLICAS} replicas from different initial states",
+            f"use {MANY_REPLICAS} replicas that differ in their initial phases or their frequencies",
         )
     imbalance, integrator = measured.get("entropy_imbalance", Estimate()), run.settings.integrator
     if abs(imbalance.value) > 3 * imbalance.error and "entropy_imbalance" not in drifting and not run.is_theory:
