@@ -31,6 +31,12 @@ def fluctuations(window: Window) -> dict[str, Estimate]:
     return {"susceptibility": susceptibility, "binder": Estimate(binder.value, binder.error * factor)}
 
 
+def evidence_of_fluctuations(window: Window) -> float:
+    """The correlation times seen, over those that their errors need."""
+    smoothness = min(window.run.n / SMOOTH_SIZE, 1) if len(window.replicas) < MANY_REPLICAS else 1
+    return window.hindsight("r").by_rank / FEWEST_EVIDENCE * smoothness
+
+
 def _widened(window: Window, relative_error: float) -> float:
     """A window that happens to lack large excursions has both too small a variance and too small an error.
 
@@ -38,12 +44,11 @@ def _widened(window: Window, relative_error: float) -> float:
     it also grows if the records before the window have the larger variance.
     """
     hindsight, spanned, replicas = window.hindsight("r"), window.noise("r").correlation_times, len(window.replicas)
-    evidence = hindsight.by_rank / FEWEST_EVIDENCE
+    evidence = evidence_of_fluctuations(window)
     least = _tails(window.sample("r")) ** 3 / math.sqrt(spanned * replicas)
     if replicas < MANY_REPLICAS:
         if window.friction_times < FEWEST_FRICTION_TIMES:
             return math.nan
-        evidence *= min(window.run.n / SMOOTH_SIZE, 1)
         correlated = np.clip(1.5 - spanned / len(window.frames), 0, 1)  # independent records are never lucky for long
         quietness = float(np.clip(hindsight.variance_ratio, 1, 2) ** (2.4 * correlated / math.sqrt(replicas)))
         relative_error = max(0.97 * relative_error, 1.9 * least) * quietness

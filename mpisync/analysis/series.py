@@ -20,7 +20,7 @@ MOST_RECORDS = 2**16
 MOST_REPLICAS = 32
 BLOCKS = 512
 MOST_NUMBERS = 2**22  # in the blocks of all replicas
-FEWEST_FRICTION_TIMES = 20
+FEWEST_FRICTION_TIMES, FOR_ONE_REPLICA = 20, 30
 FEWEST_IF_SEEN = 8  # correlation times in the window, if there is evidence of more
 LEADS = (0.4, 0.75)  # how far before the window that evidence may reach, as shares of its length
 ORDER_PARAMETERS = ("r", "local_r", *HARMONICS)
@@ -116,7 +116,7 @@ class Window:
         noise = self._fitted(blocks, float(self.few.variances(name).mean()), fewest)
         if not noise.known or self._hides_slow_energy(name, blocks):
             return noise._replace(error=math.nan)
-        return noise._replace(error=hindsight.revised(noise, len(self.frames)))
+        return noise._replace(error=hindsight.revised(noise, len(self.frames), len(self.replicas)))
 
     def hindsight(self, name: str) -> Hindsight:
         if name not in self._hindsights:
@@ -192,7 +192,7 @@ class Window:
     def _hides_slow_energy(self, name: str, blocks: Array) -> bool:
         """The bath takes the time m/γ to change the energy. A short window shows too little of that in any series that
         follows the energy, and would pass for one of many correlation times."""
-        if self.period or self.friction_times >= FEWEST_FRICTION_TIMES:
+        if self.period or self.friction_times >= max(FEWEST_FRICTION_TIMES, FOR_ONE_REPLICA / len(self.replicas)):
             return False
         # The momentum is as slow itself. For the rest it takes an energy to tell, and one without faster rotors in it.
         if name == "momentum" or "energy" not in self.run.series or len(set(self._damping_rates)) > 1:

@@ -33,6 +33,7 @@ STATIONARY = {
     "overdamped-short": ensemble(64, 0, 0.25, 0.1, "synchronized", 150, every=0.25),
     "coarse": ensemble(64, 5, 0.25, 0.1, "synchronized", 2000, every=20),
     "threshold": ensemble(64, 1, 0.5, 0, "equilibrium", 2000),
+    "ringing": ensemble(50, 20, 0.2, 0.05, "incoherent", 200),
     "m100": ensemble(100, 100, 0.2, 0, "equilibrium", 600),
     "m1000": ensemble(100, 1000, 0.2, 0, "equilibrium", 600),
     "m1000-long": ensemble(32, 1000, 0.2, 0, "equilibrium", 10_000, every=2),

@@ -149,3 +149,24 @@ def test_identical_replicas_count_as_one(tmp_path):
     r = 0.6 + 0.01 * correlated(np.random.default_rng(1), 2000, 1, 2)
     (one, _), (eight, notes) = (summarised(tmp_path / "a.h5", np.tile(r, k), model__temperature=0) for k in (1, 8))
     assert (eight["state"], eight["r_error"]) == ("stationary", one["r_error"]) and "count as one" in notes
+
+
+@pytest.mark.parametrize(("correlation_times", "least", "most"), [(50, 0.75, 1), (250, 0, 0)])
+def test_an_error_that_may_be_lucky_has_a_note(tmp_path, correlation_times, least, most):
+    rng, noted = np.random.default_rng(1), []
+    for _ in range(60):
+        row, notes = summarised(tmp_path / "a.h5", 0.75 + 0.01 * correlated(rng, 8 * correlation_times, 1, 8))
+        noted += ["only just long enough to give an error for r" in notes] * (row["r_error"] is not None)
+    assert noted and least <= np.mean(noted) <= most
+
+
+def test_one_replica_needs_thirty_friction_times_for_what_follows_the_energy(tmp_path):
+    rng = np.random.default_rng(1)
+    energy = correlated(rng, 200, 3, 4)
+    r = 0.87 + 0.01 * (energy + 0.8 * correlated(rng, 200, 3, 0.01))
+    for replicas in (1, 3):
+        path = write_result(
+            tmp_path / "a.h5", {"r": r[:, :replicas], "energy": energy[:, :replicas]}, model__inertia=20
+        )
+        (row,) = analysis.summary(path, theory=False).tables["means"]
+        assert (row["r_error"] is None) == (replicas == 1)

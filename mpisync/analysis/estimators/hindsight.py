@@ -33,15 +33,15 @@ class Hindsight(NamedTuple):
     error: float = 0.0  # of one replica's mean over the window
     variance_ratio: float = 1.0  # of the longest steady stretch over the window
 
-    def revised(self, own: Noise, records: int) -> float:
-        """The error of a window of so many `records`, or NaN if too little was seen."""
+    def revised(self, own: Noise, records: int, replicas: int) -> float:
+        """The error of a window of that size, or NaN if too little was seen."""
         if not self.evidence >= 1:
             return math.nan
         # A series whose swings cancel has a smaller error than its memory suggests, and not by luck.
         if self.evidence > PLENTY or own.correlation_times > min(1.5 * FEWEST_SEEN, records):
             return own.error
         error = max(0.83 * own.error, 1.1 * min(self.error, 2 * own.error))
-        return error * narrow_pass(3.6 * math.log(self.evidence), 0.72)
+        return error * narrow_pass(3.6 * math.log(self.evidence), 0.72 / replicas**0.35)
 
 
 def look_back(stretches: Iterable[Stretch]) -> Hindsight:

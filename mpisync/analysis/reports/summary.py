@@ -14,7 +14,7 @@ from mpisync.analysis.estimators.common import (
     TooLittleData,
 )
 from mpisync.analysis.expected import Expected
-from mpisync.analysis.fluctuations import fluctuations
+from mpisync.analysis.fluctuations import evidence_of_fluctuations, fluctuations
 from mpisync.analysis.report import Draft, Report, check_option
 from mpisync.analysis.reports.parts import add_frequencies, add_populations, state_columns
 from mpisync.analysis.runs import HARMONICS, Run, Sources, collect
@@ -26,6 +26,7 @@ COLUMNS = ("r", "susceptibility", "binder", *RECORDED, "entropy_to_bath", "entro
 OPTIONAL = (*HARMONICS, "local_r", "frequency_spread")  # columns only where they were recorded
 BIASED_SCHEMES = ("symplectic4", "paper", "baoab")  # their bath gives a free rotor slightly the wrong speed
 FEWEST_RECORDS_A_PERIOD = 4  # a faster oscillation may be the alias of one between the records
+NARROW = 1.25  # times the least evidence for an error; most lucky windows have less
 RESOLVED = 1.5  # records; a correlation time that seems shorter may be far shorter
 
 
@@ -75,6 +76,7 @@ def _columns(draft: Draft, found: Judgement, expected: Expected) -> dict[str, An
     predicted = _predicted(draft, run, expected, measured["r"].value) if found.state.is_single else {}
     if found.state not in (State.SPLIT, State.DRIFTING):  # their own notes say what to do
         _note_missing_errors(draft, window, measured)
+        _note_narrow_errors(draft, window, measured)
     if found.state.is_single:
         drifting = [name for name in (*RECORDED, *OPTIONAL) if name in measured and window.drifts(name)]
         if "kinetic_temperature" in drifting:
@@ -172,6 +174,22 @@ def _note_missing_errors(draft: Draft, window: Window, measured: dict[str, Estim
     if slow := [name for name, estimate in measured.items() if math.isnan(estimate.error)]:
         remedy = "run longer" + f", or with {MANY_REPLICAS} replicas" * (len(window.replicas) < MANY_REPLICAS)
         draft.note(window.run, f"the window is too short to give an error for {', '.join(slow)}; {remedy}")
+
+
+def _note_narrow_errors(draft: Draft, window: Window, measured: dict[str, Estimate]) -> None:
+    """No test can tell these from the rare quiet records of a run that is far too short."""
+    if window.is_at_rest("r"):
+        return
+    evidence = dict.fromkeys(("susceptibility", "binder"), evidence_of_fluctuations(window))
+    if len(window.replicas) < MANY_REPLICAS:
+        evidence = {"r": window.hindsight("r").evidence} | evidence
+    printed = [name for name in evidence if measured.get(name, Estimate()).error > 0]
+    if narrow := [name for name in printed if evidence[name] < NARROW]:
+        draft.note(
+            window.run,
+            f"the window is only just long enough to give an error for {', '.join(narrow)}, "
+            "which is too small if it happens to be a quiet one; run longer before relying on it",
+        )
 
 
 def _add_notes(draft: Draft, found: Judgement, measured: dict[str, Estimate], drifting: list[str]) -> None:
