@@ -50,15 +50,15 @@ def _widened(window: Window, relative_error: float) -> float:
         if window.friction_times < FEWEST_FRICTION_TIMES:
             return math.nan
         correlated = np.clip(1.5 - spanned / len(window.frames), 0, 1)  # independent records are never lucky for long
-        quietness = float(np.clip(hindsight.variance_ratio, 1, 2) ** (2.4 * correlated / math.sqrt(replicas)))
-        relative_error = max(0.97 * relative_error, 1.9 * least) * quietness
+        quietness = float(np.clip(hindsight.variance_ratio, 1, 2) ** (2.8 * correlated / math.sqrt(replicas)))
+        relative_error = max(0.95 * relative_error, 1.9 * least) * quietness
     else:
-        relative_error = max(relative_error, 1.35 * least)
-    return relative_error * narrow_pass(4.7 * math.log(evidence), 0.28) if evidence >= 1 else math.nan
+        relative_error = max(relative_error, 1.45 * least)
+    return relative_error * narrow_pass(18 * math.log(evidence), 3.6) if evidence >= 1 else math.nan
 
 
 def _tails(r: Array) -> float:
     """1 for Gaussian noise, from the kurtosis and the skewness."""
     centred = r - r.mean(axis=0)
     scaled = centred / np.maximum(centred.std(axis=0), 1e-300)
-    return float(np.clip((scaled**4).mean() / 3 - 0.4 * (scaled**3).mean(), 0, 1))
+    return float(np.clip((scaled**4).mean() / 3 - 0.3 * (scaled**3).mean(), 0, 1))

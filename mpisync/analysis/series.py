@@ -114,7 +114,7 @@ class Window:
         is_vouched_for = not self.period and len(self.replicas) < MANY_REPLICAS
         fewest = FEWEST_IF_SEEN if is_vouched_for else spectrum.FEWEST_CORRELATION_TIMES
         noise = self._fitted(blocks, float(self.few.variances(name).mean()), fewest)
-        if not noise.known or self._hides_slow_energy(name, blocks):
+        if not noise.known or self._hides_slow_energy(name):
             return noise._replace(error=math.nan)
         return noise._replace(error=hindsight.revised(noise, len(self.frames), len(self.replicas)))
 
@@ -189,7 +189,7 @@ class Window:
         below_line = math.inf if self.period is None else max(4, len(self.frames) // self.period)
         return spectrum.noise_of_mean(blocks, variance, int(min(spectrum.COSINES, below_line)), fewest)
 
-    def _hides_slow_energy(self, name: str, blocks: Array) -> bool:
+    def _hides_slow_energy(self, name: str) -> bool:
         """The bath takes the time m/γ to change the energy. A short window shows too little of that in any series that
         follows the energy, and would pass for one of many correlation times."""
         if self.period or self.friction_times >= max(FEWEST_FRICTION_TIMES, FOR_ONE_REPLICA / len(self.replicas)):
@@ -197,7 +197,12 @@ class Window:
         # The momentum is as slow itself. For the rest it takes an energy to tell, and one without faster rotors in it.
         if name == "momentum" or "energy" not in self.run.series or len(set(self._damping_rates)) > 1:
             return True
-        series, energy = (each - each.mean(axis=0) for each in (blocks, self.few.blocks("energy")))
-        # The series then has a correlation time of at least this share of m/γ.
-        share = float((series * energy).sum() ** 2 / ((series**2).sum() * (energy**2).sum() or math.inf))
-        return bool(self.friction_times < 100 * share)
+        # The series has a correlation time of at least this share of m/γ. The window alone may hide it by luck.
+        *_, longest = self._stretches()
+        stretches = (self.few,) if means.drifts(longest.blocks("energy"), 0) else (self.few, longest)
+        return any(self.friction_times < 100 * _shared_variance(each, name, "energy") for each in stretches)
+
+
+def _shared_variance(window: Window, first: str, second: str) -> float:
+    x, y = (each - each.mean(axis=0) for each in (window.blocks(first), window.blocks(second)))
+    return float((x * y).sum() ** 2 / ((x**2).sum() * (y**2).sum() or math.inf))
