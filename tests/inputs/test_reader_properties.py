@@ -157,3 +157,8 @@ def test_damaged_npy_headers_raise_only_input_errors(saved, changes):
     for position, byte in changes.items():
         contents[position] = byte
     assert_values_or_input_error(saved(bytes(contents)), 1)
+
+
+def test_one_row_that_looks_like_thousands_does_not_join_two_columns(saved):
+    assert read_frequencies(saved(b"decimal=.\n0,0\n1,100"), 2).tolist() == [0, 100]
+    assert read_frequencies(saved(b"decimal=.\n2,000\n1,100"), 1).tolist() == [2000, 1100]
