@@ -34,8 +34,9 @@ class Choices:
         may_differ = bool(settings.populations or traits.columns)
         self._unlike = may_differ and not all(map(Rotors.all_follow, self._rotors, models))
         self._is_default = has_default_torque(settings)
-        for variant in {repr(weight_parameters(each)): each for each, _ in self._variants}.values():
-            check_weights(variant)
+        if settings.lattice:
+            for variant in {repr(weight_parameters(each)): each for each, _ in self._variants}.values():
+                check_weights(variant)
         self._program = None
         if not self._is_default or settings.lattice or settings.network:
             self._program = Program(torques(settings, traits.columns), tuple(settings.populations or ()))
@@ -51,7 +52,7 @@ class Choices:
         chosen: dict[str, object] = {"scheme": scheme, "dt": dt} | ({"frame": "rotating"} if self._rotates else {})
         accuracy = settled if settled and settled.tolerance else None
         chosen |= {"tolerance": None} if settled else {}  # so that the stored run file repeats the run
-        settings = with_values(settings, {"integrator": structs.replace(integrator, **chosen)})
+        settings = structs.replace(settings, integrator=structs.replace(integrator, **chosen))
         settings = with_values(settings, {"output.every": settings.output.every or whole_interval(settings)})
         has_potential = self._is_default and (traits.graph is None or traits.graph.is_symmetric)
         orders = self._program.highest_order if self._program else 1
@@ -61,9 +62,20 @@ class Choices:
             if self._rotates
             else None
         )
-        edges = traits.graph.weights.nnz if traits.graph else 0
-        extras = (self._program, self._unlike, frame, traits.events, traits.probes, accuracy, edges)
-        return PointPlan(index, prefix, settings, schedule, noise_seed, *extras)
+        return PointPlan(
+            index=index,
+            prefix=prefix,
+            settings=settings,
+            schedule=schedule,
+            noise_seed=noise_seed,
+            program=self._program,
+            unlike=self._unlike,
+            frame=frame,
+            events=traits.events,
+            probes=traits.probes,
+            accuracy=accuracy,
+            edges=traits.graph.weights.nnz if traits.graph else 0,
+        )
 
     @cached_property
     def paces(self) -> list[Pace]:

@@ -29,7 +29,7 @@ from mpisync.storage.files import (
 )
 from mpisync.storage.lock import Lock
 from mpisync.storage.nodes import NodeNames
-from mpisync.storage.scans import Form, copies_in, create_points, families
+from mpisync.storage.scans import Form, copies_in, create_points, families, likely_bytes
 from mpisync.storage.sharing import new_draft
 from mpisync.storage.slabs import Shortcut, Slab, write_collectively, write_through_leader
 
@@ -43,11 +43,6 @@ def work_folder(path: Path) -> Path:
 def result_bytes(plan: Plan) -> int:
     texts = 2 * len(plan.points[0].settings.to_toml()) * len(plan.points) + 32 * len(plan.points)
     return texts + sum(layout.point_bytes(point.settings, point.schedule, _together(point)) for point in plan.points)
-
-
-def _likely_bytes(most: int, points: int) -> int:
-    """`result_bytes` allows a point about 64 kB more for HDF5's structure than the 16 kB that it takes."""
-    return max(most - 2**16 * points, 2**14 * points)
 
 
 def _together(point: PointPlan) -> int:
@@ -69,9 +64,9 @@ class Output:
         plan, draft = self._plan, new_draft(self.folder, "result")
         alike = families(Form(point.prefix, point.settings, point.schedule, _together(point)) for point in plan.points)
         copies = [[form.prefix for form in forms] for family in alike if (forms := copies_in(family))]
-        size, extents = result_bytes(plan) + (self._nodes.bytes if self._nodes else 0), dict[str, Extent]()
+        names, extents = self._nodes.bytes if self._nodes else 0, dict[str, Extent]()
         with explained_write_errors(self.path), drafting(draft):
-            if copies and _likely_bytes(size, len(plan.points)) <= LARGEST_IN_MEMORY:
+            if copies and sum(map(likely_bytes, alike)) + names <= LARGEST_IN_MEMORY:
                 with open_in_memory(draft) as file:
                     self._lay_out(file, provenance, alike)
                     file.flush()
@@ -80,7 +75,7 @@ class Output:
                         extents |= find_extents(file, image, prefixes)
                 draft.write_bytes(image)
             else:
-                with creating(draft, size) as file:
+                with creating(draft, result_bytes(plan) + names) as file:
                     self._lay_out(file, provenance, alike)
             with open_hdf5(draft, "r+") as file:
                 before_publishing(file)

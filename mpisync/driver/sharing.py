@@ -2,11 +2,13 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from mpisync.driver.plan import Plan
+from mpisync.kernels.job import BLOCK
 from mpisync.simulation.point import PointPlan
+from mpisync.simulation.stacks import stack_form
 from mpisync.storage.checkpoint import Batch
 
 # Rotors on each rank of a split system: below the first, splitting gains nothing; above the second, it loses nothing.
@@ -16,6 +18,8 @@ EFFICIENT_SLICE = 100_000
 BATCH_ROTORS = 2048
 # With at least this many batches for each rank, the last ones leave little idle time.
 BATCHES_PER_RANK = 16
+# The most rotors, and rotor-steps, in a stack of points. It stays in the cache, and takes a moment.
+STACK_ROTORS, STACK_WORK = 8192, 4 * 10**6
 
 
 class Phase(NamedTuple):
@@ -69,6 +73,20 @@ def batch_size(plan_work: int, point: PointPlan, ranks: int) -> int:
     """The replicas of one point that are stepped together."""
     balanced = plan_work // (ranks * BATCHES_PER_RANK * point.work) if ranks > 1 and point.work else point.replicas
     return max(min(BATCH_ROTORS // (point.n if point.can_be_packed else max(point.n, 32)), balanced, point.replicas), 1)
+
+
+def stackable(plan: Plan, queue: Sequence[Batch], first: int) -> list[Batch]:
+    """The batches from `first` on that can be stepped as one stack."""
+    point = plan.points[queue[first].point]
+    form, size = stack_form(point), max(point.n, BLOCK)
+    rows = min(STACK_ROTORS // size, STACK_WORK // (size * max(point.schedule.steps, 1))) if form else 0
+    stack: list[Batch] = []
+    for batch in queue[first : first + rows]:
+        rows -= len(batch.replicas)
+        if rows < 0 or batch.saved or stack_form(plan.points[batch.point]) != form:
+            break
+        stack.append(batch)
+    return stack
 
 
 class Backlog:

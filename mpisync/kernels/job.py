@@ -35,6 +35,9 @@ WEIGHTED_MOMENTS = 5  # for each weight w: ⟨w v⟩, ⟨w v²⟩, ⟨w ω v⟩,
 MOBILITY, DRIVE, REPORT, SCHEME_TERMS = 0, 1, 2, 6
 TERMS = SCHEME_TERMS + 9
 
+# A replica's own values: seed, first_replica, opening, running and torque.parameters; coupling, mobility and drive.
+OWN_WORDS, OWN_FACTORS = 5, 3
+
 
 def _words(*names: str) -> list[tuple[str, str]]:
     return [(name, "i8") for name in names]
@@ -114,6 +117,7 @@ JOB = np.dtype(
         # Addresses of TERMS doubles or, where rotors differ, of TERMS addresses of rows.
         ("opening", "i8"),  # for the first step of a leg, which starts from a whole-step velocity
         ("running", "i8"),
+        ("own", "i8"),  # address of what each replica has of its own, if they are of different points; or zero
         # A request for numbers: where they go, the row length there, and the part of the slice that is wanted.
         *_words("out", "out_row", "part_start", "part_stop", "purpose"),
         ("torque", TORQUE),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpisync.kernels.elementary import cos_of, unsigned_sin_of
-from mpisync.kernels.job import DRIVE, MOBILITY, TERMS, TILE
+from mpisync.kernels.job import DRIVE, MOBILITY, OWN_FACTORS, OWN_WORDS, TERMS, TILE
 from mpisync.kernels.memory import (
     call_c,
     is_pointer,
@@ -95,9 +95,23 @@ def retake_trigonometry(job: Record, tile: Tile, count: int) -> None:
     take_trigonometry(tile, count, job.geometry.lag)
 
 
+@compiled
+def take_own_values(job: Record, replica: int) -> None:
+    at = replica * (OWN_WORDS + OWN_FACTORS)
+    words, factors = pointer_to(job.own, at, np.int64), pointer_to(job.own, at + OWN_WORDS, np.float64)
+    job.seed, job.first_replica, job.opening, job.running = words[0], words[1], words[2], words[3]
+    job.torque.parameters = words[4]
+    job.coupling, job.mobility, job.drive = factors[0], factors[1], factors[2]
+
+
 @inlined
 def pull_of(job: Record, replica: int, step: int, fraction: float) -> Pull:
-    """What all rotors of a replica share in a substep. The paper's r sin(ψ − θ) is r_y cos θ − r_x sin θ."""
+    """What all rotors of a replica share in a substep, and so the first thing asked for each.
+
+    The paper's r sin(ψ − θ) is r_y cos θ − r_x sin θ.
+    """
+    if job.own:
+        take_own_values(job, replica)
     torque = job.torque
     if not torque.prepare:
         field = pointer_to(job.field, 2 * job.fields * replica, np.float64)

@@ -44,17 +44,21 @@ def population_edges(settings: Settings) -> list[int]:
 
 
 def population_models(settings: Settings) -> list[Model]:
+    if not settings.populations:
+        return [settings.model.equation()]
     names = (*OWN_COLUMNS, "sigma")
     own = [
         {name: value for name in names if (value := getattr(population, name)) is not None}
-        for population in (settings.populations or {}).values()
+        for population in settings.populations.values()
     ]
-    return [replace(settings.model, **values).equation() for values in own or [{}]]
+    return [replace(settings.model, **values).equation() for values in own]
 
 
 def rotor_values(settings: Settings, columns: Columns, rotors: range | None = None) -> Rotors:
     """Of some rotors, whose `columns` are given. Of all, and then perhaps by population, if `rotors` is left out."""
     values = Rotors.of(*population_models(settings))
+    if not (columns or settings.populations):
+        return values
     # In reduced units the table cannot set the inertia, which is not the mass there.
     own = {
         name: columns[name] for name in OWN_COLUMNS[0 if settings.model.units == "physical" else 2 :] if name in columns

@@ -1,7 +1,7 @@
 """The run file as frozen, typed data. `None` means absent: not applicable, or still to be chosen."""
 
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal, get_args
 
 import msgspec
@@ -230,7 +230,16 @@ class Settings(Struct, frozen=True, kw_only=True):
         return tomli_w.dumps(_written(self.to_dict()))
 
 
-SECTIONS = (Struct, Named)
+def to_tomls(many: Iterable[Settings]) -> Iterator[str]:
+    """As `to_toml` of each, writing only the sections that differ from those of the one before."""
+    before, parts = Settings(), dict.fromkeys(Settings.__struct_fields__, "")
+    for index, settings in enumerate(many):
+        for name in parts:
+            if (value := getattr(settings, name)) != getattr(before, name) or not index:
+                parts[name] = "" if value is None else tomli_w.dumps(_written({name: _entry(value)}))
+        keys = "".join(part for part in parts.values() if not part.startswith("["))
+        yield "\n".join(filter(None, [keys, *(part for part in parts.values() if part.startswith("["))]))
+        before = settings
 
 
 def from_stored(text: str) -> Settings:
@@ -302,10 +311,13 @@ def _table(section: Struct | Named[Any]) -> dict[str, Any]:
     table = msgspec.structs.asdict(section) if isinstance(section, Struct) else dict(section)
     if type(section) in INLINE:
         table |= table.pop(INLINE[type(section)]) or {}
-    if table.get("events") and isinstance(section, Settings):
-        table["events"] = tuple(map(_table, table["events"]))
-    present = {key: value for key, value in table.items() if value is not None}
-    return {key: _table(value) if isinstance(value, SECTIONS) else value for key, value in present.items()}
+    return {key: _entry(value) for key, value in table.items() if value is not None}
+
+
+def _entry(value: Any) -> Any:
+    if type(value) is tuple and value and isinstance(value[0], Event):
+        return tuple(map(_table, value))
+    return _table(value) if isinstance(value, Struct) or type(value) is Named else value
 
 
 def _written(value: Any) -> Any:

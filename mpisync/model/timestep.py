@@ -67,26 +67,29 @@ def frequency_reach(settings: Settings) -> float:
 @np.errstate(all="ignore")
 def pace_of(rotors: Rotors, stiffness: float, reach: float, velocity_spread: float = 0.0) -> Pace:
     """`stiffness` bounds the torque's derivative by θ."""
-    mass, friction, temperature, sigma = np.broadcast_arrays(*rotors)
-    massive = mass > 0
+    are_alike = all(len(values) == 1 for values in rotors)  # then scalars serve, at a tenth of the cost
+    mass, friction, temperature, sigma = [values[0] for values in rotors] if are_alike else np.broadcast_arrays(*rotors)
+    massive, massless, damped = mass > 0, mass == 0, friction > 0
 
-    def largest(above: Array | float, below: Array, among: np.ndarray) -> float:
+    def largest(above: Array | float, below: Array | float, among: np.ndarray) -> float:
+        if are_alike:
+            return float(above / below) if among and above else 0.0
         return float(np.divide(above, below).max(where=among & (above != 0), initial=0.0))
 
     return Pace(
         oscillation=math.sqrt(largest(stiffness, mass, massive)),
         creep=largest(stiffness, friction, massive),
-        relaxation=largest(stiffness, friction, ~massive),
+        relaxation=largest(stiffness, friction, massless),
         friction=largest(friction, mass, massive),
-        slowest_friction=1 / (largest(mass, friction, massive & (friction > 0)) or 1e-300),
+        slowest_friction=1 / (largest(mass, friction, massive & damped) or 1e-300),
         thermal_speed=math.sqrt(largest(temperature, mass, massive)),
         thermal_creep=largest(temperature, friction, massive),
-        diffusion=largest(temperature, friction, ~massive),
-        turning=float(sigma.max(where=friction > 0, initial=0.0)) * reach,
+        diffusion=largest(temperature, friction, massless),
+        turning=largest(sigma, 1.0, damped) * reach,
         drive=0.0,
-        velocity_spread=velocity_spread if massive.any() else 0.0,
-        has_massless=not massive.all(),
-        has_friction=bool(friction.all()),
+        velocity_spread=velocity_spread if rotors.has_inertia else 0.0,
+        has_massless=bool(np.count_nonzero(rotors.mass == 0)),
+        has_friction=not np.count_nonzero(rotors.friction == 0),
     )
 
 

@@ -95,7 +95,19 @@ def torque_rates(
         taken = values_taken(settings, "coupling" if name == "K" else name) or (1.0,)
         swept = settings.sweep is not None and len(taken) > 1
         choices[Parameter(name)] = np.linspace(min(taken), max(taken), 33) if swept else taken
-    return estimate_rates(torques(settings, table), choices, settings.duration, local_reach)
+    trees = torques(settings, table)
+    if columns:
+        return estimate_rates(trees, choices, settings.duration, local_reach)
+    used = tuple((node, tuple(choices[node])) for node in walk(*trees) if node in choices)
+    return _remembered_rates(trees, used, settings.duration, local_reach)
+
+
+@functools.lru_cache(256)
+def _remembered_rates(
+    trees: tuple[Node, ...], choices: tuple[tuple[Node, Any], ...], duration: float, local_reach: float
+) -> TorqueRates:
+    """Points of a scan share them, unless the torque uses what is scanned."""
+    return estimate_rates(trees, dict(choices), duration, local_reach)
 
 
 def lattice_weight(

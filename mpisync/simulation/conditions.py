@@ -1,6 +1,7 @@
 """What acts on a slice during one leg: the scheme's terms, the torque's parameters and the rotors' own values."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from mpisync.kernels.job import TERMS
 from mpisync.model.rotors import OWN_COLUMNS, Rotors, population_models, rotor_values
 from mpisync.model.settings import Settings
-from mpisync.simulation.coefficients import METHODS, Term, coefficients
+from mpisync.simulation.coefficients import METHODS, Coefficients, Term, coefficients
 from mpisync.simulation.observables import weight_rows
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.slices import address_of, aligned_zeros, padded
@@ -18,6 +19,16 @@ from mpisync.storage.layout import state_dtype
 
 if TYPE_CHECKING:
     from mpisync.networks.events import NodeChange
+
+
+def _any(term: Term) -> bool:
+    return bool(term.any() if isinstance(term, np.ndarray) else term)
+
+
+@lru_cache(maxsize=1024)
+def _shared_coefficients(scheme: str, dt: float, mass: float, friction: float, temperature: float) -> Coefficients:
+    """They do not depend on σ, so the points of a scan and the stages of a sweep often repeat them."""
+    return coefficients(scheme, Rotors._make(map(np.float64, (mass, friction, temperature, 0.0))), dt)
 
 
 class Conditions:
@@ -45,18 +56,21 @@ class Conditions:
             values = rotor_values(settings, self.columns, self._rotors)
             return Rotors(*(np.broadcast_to(column, len(self._rotors)) for column in values))
         model = population_models(settings)[0]
-        return Rotors(*(np.float64(getattr(model, name)) for name in Rotors._fields))  # type: ignore[arg-type]
+        return Rotors._make(map(np.float64, (model.mass, model.friction, model.temperature, model.sigma)))
 
     def impose(self, settings: Settings, parameters: dict[str, float]) -> None:
         point, job, rotors = self._point, self._job, self.rotors(settings)
         self._held = []
-        inertia, opening, running = coefficients(point.scheme, rotors, point.schedule.dt)
+        if point.unlike:
+            inertia, opening, running = coefficients(point.scheme, rotors, point.schedule.dt)
+        else:
+            inertia, opening, running = _shared_coefficients(point.scheme, point.schedule.dt, *map(float, rotors[:3]))
         coupling, drive = settings.model.equation().coupling, rotors.friction * rotors.sigma / inertia
         shared = (coupling, 1.0, 0.0) if point.unlike else (coupling / inertia, 1 / inertia, drive)
         job["coupling"], job["mobility"], job["drive"] = shared
-        job["noisy"] = np.count_nonzero(rotors.temperature * rotors.friction) > 0
+        job["noisy"] = _any(rotors.temperature * rotors.friction)
         job["quick_noise"] = METHODS[point.scheme].quick_noise
-        job["reports_torque"] = np.count_nonzero(running.report[3]) > 0
+        job["reports_torque"] = _any(running.report[3])
         mobility, rows = 1 / inertia, dict[int, int]()
         for name, terms in {"opening": opening, "running": running}.items():
             values = (mobility, drive, *terms.report, *terms.scheme)

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from mpisync.kernels.job import BLOCK, FREQUENCY, PHASE, TILE, VELOCITY, new_job
 from mpisync.kernels.library import Recipe, load_library
 from mpisync.model.equation import Model
 from mpisync.model.rotors import Array, Rotors, population_edges
-from mpisync.model.settings import Settings
+from mpisync.model.settings import FrequencySettings, Settings
 from mpisync.simulation.frame import wrapped
 from mpisync.simulation.slices import address_of
 
 SAMPLING = Recipe("sampling")
+MOST_REMEMBERED = 2**14  # frequencies
 
 
 def random_block(kind: str, seed: int | None, purpose: int, replicas: range, rotors: range, draw: int = 0) -> Array:
@@ -30,10 +32,22 @@ def random_block(kind: str, seed: int | None, purpose: int, replicas: range, rot
 
 def draw_frequencies(settings: Settings, replicas: range, rotors: range) -> Array:
     """One row for each replica, or a single row if they share it."""
-    frequencies = settings.frequencies
+    draw = _frequencies if len(replicas) * len(rotors) > MOST_REMEMBERED else _remembered_frequencies
+    return draw(settings.frequencies, tuple(population_edges(settings)), replicas, rotors)
+
+
+@lru_cache(maxsize=1)
+def _remembered_frequencies(*request: Any) -> Array:
+    """Most scans give all their points the same ones."""
+    omega = _frequencies(*request)
+    omega.flags.writeable = False
+    return omega
+
+
+def _frequencies(frequencies: FrequencySettings, populations: tuple[int, ...], replicas: range, rotors: range) -> Array:
     distribution, width = frequencies.distribution or "gaussian", frequencies.width or 0.0
     if frequencies.sampling == "quantile":
-        edges, index = np.array(population_edges(settings)), np.arange(rotors.start, rotors.stop)[np.newaxis]
+        edges, index = np.array(populations), np.arange(rotors.start, rotors.stop)[np.newaxis]
         population = np.searchsorted(edges, index, side="right") - 1
         n, index = np.diff(edges)[population], index - edges[population]
         mirrored = n - 1 - index  # taking the upper half from the lower keeps the symmetry exact
@@ -69,9 +83,11 @@ def _quantile(distribution: str, width: float, level: Array) -> Array:
 
 def draw_phases(settings: Settings, model: Model, replicas: range, rotors: range) -> Array:
     """In turns."""
-    phases, edges = _phases_of_state(settings, model, replicas, rotors), population_edges(settings)
-    index = np.arange(rotors.start, rotors.stop)
-    for population, start, stop in zip((settings.populations or {}).values(), edges, edges[1:], strict=False):
+    phases = _phases_of_state(settings, model, replicas, rotors)
+    if not settings.populations:
+        return phases
+    index, edges = np.arange(rotors.start, rotors.stop), population_edges(settings)
+    for population, start, stop in zip(settings.populations.values(), edges, edges[1:], strict=False):
         if (r := population.initial_r) is not None and (members := (start <= index) & (index < stop)).any():
             level = random_block("uniforms", settings.seed, PHASE, replicas, rotors)
             kernel = np.arctan((1 - r) / (1 + r) * np.tan(math.pi * (level - 0.5))) / math.pi

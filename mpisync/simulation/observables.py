@@ -1,6 +1,7 @@
 """From the kernel's records to the time series in a result. See `kernels.job` for what a record holds."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,16 +43,22 @@ def moment_count(point: PointPlan) -> int:
     return PLAIN_MOMENTS + LOCAL_MOMENTS * point.is_local + WEIGHTED_MOMENTS * len(point.weights)
 
 
-def observables(records: Array, steps: NDArray[np.int64], point: PointPlan, model: Model) -> dict[str, Array]:
-    """`records` is frames × replicas × words, taken at `steps` within one leg. Some may not be among its contents."""
+def observables(
+    records: Array, steps: NDArray[np.int64], point: PointPlan, models: Sequence[Model]
+) -> dict[str, Array]:
+    """`records` is frames × replicas × words, taken at `steps` within one leg. Some may not be among its contents.
+
+    There is a model for each replica, or one for all.
+    """
     # Contiguous, because NumPy may round differently in its loops for strided arrays.
-    words = np.ascontiguousarray(np.moveaxis(records, 2, 0))
-    probes_start, probes_end = 2 + moment_count(point), 2 + moment_count(point) + 2 * len(point.probes)
+    words = np.ascontiguousarray(records.transpose(2, 0, 1))
+    probes_start = 2 + moment_count(point)
+    probes_end = probes_start + 2 * len(point.probes)
     moments, probes = words[2:probes_start], words[probes_start:probes_end]
     angle, speed = point.frame.at(steps[:, np.newaxis]) if point.frame else (None, None)
     series = _fields([*words[:2], *words[probes_end:]], point, angle)
     with np.errstate(invalid="ignore", divide="ignore"):
-        series |= _of_velocities(moments, point, model, series["r"], speed)
+        series |= _of_velocities(moments, point, models, series["r"], speed)
         if point.is_local:
             series["local_r"] = np.minimum(moments[PLAIN_MOMENTS] / moments[PLAIN_MOMENTS + 1], 1.0)
     if not point.probes:
@@ -75,7 +82,10 @@ def _fields(parts: list[Array], point: PointPlan, angle: Array | None) -> dict[s
     return series
 
 
-def _of_velocities(moments: Array, point: PointPlan, model: Model, r: Array, speed: Array | None) -> dict[str, Array]:
+def _of_velocities(
+    moments: Array, point: PointPlan, models: Sequence[Model], r: Array, speed: Array | None
+) -> dict[str, Array]:
+    mass, coupling, torque, bath = np.array([(one.mass, one.coupling, one.torque, one.temperature) for one in models]).T
     mean, square, mixed = moments[:PLAIN_MOMENTS]
     dt, weighted = point.schedule.dt, {}
     spread = {"frequency_spread": np.maximum(square - mean * mean, 0)} if point.is_local else {}
@@ -86,14 +96,14 @@ def _of_velocities(moments: Array, point: PointPlan, model: Model, r: Array, spe
             weighted[name] = weighted[name].at_rest(speed, point.frame.offset)
     if point.unlike:
         momentum, kinetic = weighted["mass"][:2]
-        temperature, entropy = kinetic / weighted["massive"].weight, weighted["power"].mixed
+        temperature, entropy = kinetic / weighted["massive"].weight, weighted["power"].mixed * np.where(bath, 1, np.nan)
     else:
         mean, square, mixed = weighted["one"][:3] if weighted else (mean, square, mixed)
-        momentum, kinetic = model.mass * mean, model.mass * square
-        temperature, entropy = kinetic, mixed * (model.torque / (model.temperature or math.nan))
+        momentum, kinetic = mass * mean, mass * square
+        temperature, entropy = kinetic, mixed * (torque / np.where(bath, bath, np.nan))
     return spread | {
-        "energy": (kinetic + model.coupling * (1 - r * r)) / 2,
+        "energy": (kinetic + coupling * (1 - r * r)) / 2,
         "momentum": momentum,
         "kinetic_temperature": temperature,
-        "entropy_production": entropy if model.temperature else np.full_like(r, np.nan),
+        "entropy_production": entropy,
     }

@@ -76,10 +76,11 @@ class PointPlan:
     @property
     def can_be_packed(self) -> bool:
         """Whether replicas may share a vector, which only the paper's equation in double precision does."""
+        if self.replicas < FEWEST_PACKED or self.n > MOST_PACKED_ROTORS:
+            return False
         settings, plain = self.settings, not (self.program or self.sums_more_fields or self.observes_more)
-        small = self.n <= MOST_PACKED_ROTORS and self.replicas >= FEWEST_PACKED
         watched = settings.run.stop_above is not None or self.schedule.contents.counts_laps
-        return plain and small and not watched and settings.integrator.precision == "double"
+        return plain and not watched and settings.integrator.precision == "double"
 
     @property
     def recipes(self) -> dict[str, Recipe]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +41,14 @@ class NotFinite(RunError):
     """Raised by all ranks of a system together."""
 
 
+class Part(NamedTuple):
+    """Some replicas of one point, and their rows in a system's arrays."""
+
+    point: PointPlan
+    replicas: range
+    rows: slice
+
+
 class System:
     """Methods that call compiled code are collective over `team`, except `velocities`."""
 
@@ -48,6 +56,7 @@ class System:
         self, point: PointPlan, replicas: range, team: Team, rotors: range | None = None, tables: Tables | None = None
     ) -> None:
         self.point, self.replicas = point, replicas
+        self.parts = [Part(point, replicas, slice(0, len(replicas)))]
         self.rotors = slice_of(point.n, team.rank, team.size) if rotors is None else rotors
         self.job = new_job()
         self.steps = np.zeros(len(replicas), np.int64)  # the complement of the count, once a replica has stopped

@@ -1,6 +1,7 @@
 """Given values, kept where every rank can fetch its slice."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,10 +42,20 @@ class HeldTable(NamedTuple):
         return rows[span(replicas) if len(rows) > 1 else slice(1), span(rotors)].copy()
 
 
+class RememberedTable:
+    """For small systems that ask for the same values one after another."""
+
+    def __init__(self, table: "Table | HeldTable | RememberedTable") -> None:
+        self._read = lru_cache(maxsize=1)(table.read)
+
+    def read(self, replicas: range, rotors: range) -> NDArray[Any]:
+        return self._read(replicas, rotors).copy()
+
+
 def locked_table(point: int, name: str) -> str:
     """Where a point's locked theta or velocity is kept."""
     return f"locked/{point}/{name}"
 
 
 # By name: omega, theta, velocity, earlier_omega, locked states, the columns, and network/indptr, /indices and /weights.
-Tables = Mapping[str, Table | HeldTable]
+Tables = Mapping[str, Table | HeldTable | RememberedTable]

@@ -1,20 +1,20 @@
 """One batch of replicas carried through its schedule, and everything that it has to write on the way."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.machine.parallel import Team
+from mpisync.model.equation import Model
 from mpisync.simulation.filling import fill_frequencies, fill_initial_state, fill_saved_state
 from mpisync.simulation.observables import observables
-from mpisync.simulation.point import PointPlan
 from mpisync.simulation.states import state_values
 from mpisync.simulation.system import System
 from mpisync.simulation.tables import Tables
-from mpisync.storage.checkpoint import Batch
+from mpisync.storage.checkpoint import Saved
 from mpisync.storage.layout import PIECE, final_names, has_restart
 from mpisync.storage.slabs import Slab, span
 
@@ -28,28 +28,35 @@ class Outbox:
     state: Iterator[Slab] | None = None  # made piece by piece from live arrays, which must wait for it
     numbers: int = 0
 
-    def add(self, slab: Slab) -> None:
-        self.data.append(slab)
-        self.numbers += slab.values.size + 64  # with the cost of the object itself
+    def add(self, slabs: Iterable[Slab]) -> None:
+        for slab in slabs:
+            self.data.append(slab)
+            self.numbers += slab.values.size + 64  # with the cost of the object itself
+
+    def take_over(self, other: "Outbox") -> None:
+        """Of one without a `state`."""
+        self.data += other.data
+        self.flags += other.flags
+        self.numbers += other.numbers
 
 
 class Trajectory:
     """Every rank of the team makes the same calls. Time series and flags come from its leader."""
 
-    def __init__(self, point: PointPlan, batch: Batch, team: Team, tables: Tables, in_place: bool) -> None:
-        self.point, self.batch, self.system = point, batch, System(point, batch.replicas, team, tables=tables)
+    def __init__(self, system: System, saved: Saved | None, leads: bool, tables: Tables, in_place: bool) -> None:
+        """`system` is yet to be filled."""
+        self.point, self.system = system.point, system
         self.finished = False
-        self._leads, self._rows = team.leads, span(batch.replicas)
-        self._in_place = in_place or point.n * len(batch.replicas) > PIECE
+        self._leads, self._in_place = leads, in_place or system.point.n * len(system.replicas) > PIECE
         self._records: list[NDArray[np.float64]] = []
         self._snapshot_step = -1
-        if batch.saved:
-            fill_frequencies(self.system, tables)
-            fill_saved_state(self.system, batch.saved)
+        if saved:
+            fill_frequencies(system, tables)
+            fill_saved_state(system, saved)
         else:
-            fill_initial_state(self.system, tables)
-        self.system.begin(batch.saved.step if batch.saved else 0)
-        self._first_frame = point.schedule.frame_at(self.system.step)
+            fill_initial_state(system, tables)
+        system.begin(saved.step if saved else 0)
+        self._first_frame = self.point.schedule.frame_at(system.step)
 
     def proceed(self, steps: int, outbox: Outbox) -> int:
         """Do what is due now, or else take up to `steps` steps. Returns how many were taken."""
@@ -61,7 +68,7 @@ class Trajectory:
             self._finish(outbox)
         else:
             leg_end, counting = schedule.leg_end(system.leg), schedule.mean_frequency_step or 0
-            most_frames = max(PIECE // system.record_words // len(self.batch.replicas), 1)
+            most_frames = max(PIECE // system.record_words // len(system.replicas), 1)
             stops = [start + steps, leg_end, start + most_frames * schedule.record_stride]
             stops += [counting] * (start < counting) + ([start - start % stride + stride] if stride else [])
             try:
@@ -79,20 +86,27 @@ class Trajectory:
         frames = slice(self._first_frame, self._first_frame + sum(map(len, records)))
         self._first_frame = frames.stop
         if self._leads and frames.stop > frames.start:
-            steps, model = schedule.frame_steps(frames.start, frames.stop), schedule.legs[self.system.leg].model
-            series = observables(np.concatenate(records), steps, self.point, model)
+            joined = records[0] if len(records) == 1 else np.concatenate(records)
+            series = observables(joined, schedule.frame_steps(frames.start, frames.stop), self.point, self._models())
             for name in schedule.contents.recorded:
-                place = (frames, self._rows, slice(0, schedule.contents.probes))
-                outbox.add(self._slab(name, place[: series[name].ndim], series[name]))
+                probes = (slice(0, schedule.contents.probes),) * (series[name].ndim - 2)
+                outbox.add(self._slabs(name, series[name], (frames,), probes))
 
-    def raw_state(self, prefix: str, rows: slice) -> Iterator[Slab]:
-        """The integrator's own variables, from which it continues exactly."""
+    def raw_state(self) -> Iterator[tuple[str, tuple[slice, ...], NDArray[Any]]]:
+        """The integrator's own variables, from which it continues exactly, each with its rotors if it has any."""
         system = self.system
         for rotors, columns in system.pieces():
             for name in self.point.schedule.contents.carried:
-                yield Slab(prefix + name, (rows, span(rotors)), system.arrays[name][:, columns].copy())
+                yield name, (span(rotors),), system.arrays[name][:, columns].copy()
         if self._leads:
-            yield Slab(prefix + "step", (rows,), system.steps.copy())
+            yield "step", (), system.steps.copy()
+
+    def _models(self) -> list[Model]:
+        parts, leg = self.system.parts, self.system.leg
+        rows = [1] if len(parts) == 1 else [len(part.replicas) for part in parts]
+        return [
+            part.point.schedule.legs[leg].model for part, count in zip(parts, rows, strict=True) for _ in range(count)
+        ]
 
     def _end_leg(self, outbox: Outbox) -> None:
         system, schedule = self.system, self.point.schedule
@@ -100,7 +114,7 @@ class Trajectory:
         if self.point.settings.sweep and system.step == (stage + 1) * schedule.stage_steps:
             if self._leads:
                 means = system.r_sums / (schedule.stage_steps - schedule.settle_steps)
-                outbox.add(self._slab("sweep/r", (slice(stage, stage + 1), self._rows), means[np.newaxis]))
+                outbox.add(self._slabs("sweep/r", means[np.newaxis], (slice(stage, stage + 1),)))
             system.r_sums[:] = 0
         if system.leg + 1 < len(schedule.legs):
             self.post_records(outbox)
@@ -108,12 +122,12 @@ class Trajectory:
 
     def _take_snapshot(self, index: int, outbox: Outbox) -> None:
         self._snapshot_step, running = self.system.step, self.system.running
-        place = (slice(index, index + 1), self._rows)
-        slabs = (
-            self._slab(f"snapshots/{name}", (*place, rotors), np.where(running[:, np.newaxis], values, 0)[np.newaxis])
+        place = (slice(index, index + 1),)
+        slabs = chain.from_iterable(
+            self._slabs(f"snapshots/{name}", np.where(running[:, np.newaxis], values, 0)[np.newaxis], place, (rotors,))
             for name, rotors, values in self._state(self.point.schedule.contents.states)
         )
-        self._post_state(slabs, self._slab("snapshots/written", place, running[np.newaxis].astype("i1")), outbox)
+        self._post_state(slabs, self._slabs("snapshots/written", running[np.newaxis].astype("i1"), place), outbox)
 
     def _finish(self, outbox: Outbox) -> None:
         system, schedule = self.system, self.point.schedule
@@ -126,29 +140,36 @@ class Trajectory:
             system.next_leg()
         if self._leads and self.point.settings.run.stop_above is not None:
             times = np.where(system.running, np.nan, schedule.time_of(~system.steps))
-            outbox.add(self._slab("passage_time", (self._rows,), times))
-        self._post_state(self._final_state(), self._slab("finished", (self._rows,), np.ones_like(system.steps)), outbox)
+            outbox.add(self._slabs("passage_time", times))
+        self._post_state(self._final_state(), self._slabs("finished", np.ones(len(system.steps), "i1")), outbox)
         self.finished = True
 
     def _final_state(self) -> Iterator[Slab]:
         for name, rotors, values in self._state(final_names(self.point.settings, self.point.schedule)):
-            yield self._slab(f"final/{name}", (self._rows, rotors), values)
+            yield from self._slabs(f"final/{name}", values, after=(rotors,))
         if has_restart(self.point.settings):
-            yield from self.raw_state(self.point.prefix + "restart/", self._rows)
+            for name, place, values in self.raw_state():
+                yield from self._slabs(f"restart/{name}", values, after=place)
 
     def _state(self, names: Sequence[str]) -> Iterator[tuple[str, slice, NDArray[np.float64]]]:
         for rotors, columns in self.system.pieces():
             for name in names:
                 yield name, span(rotors), state_values(self.system, name, columns)
 
-    def _post_state(self, slabs: Iterator[Slab], flag: Slab, outbox: Outbox) -> None:
+    def _post_state(self, slabs: Iterator[Slab], flags: list[Slab], outbox: Outbox) -> None:
         if self._in_place:
             outbox.state = slabs
         else:
-            for slab in slabs:
-                outbox.add(slab)
+            outbox.add(slabs)
         if self._leads:
-            outbox.flags.append(flag)
+            outbox.flags += flags
 
-    def _slab(self, name: str, index: tuple[slice, ...], values: NDArray[Any]) -> Slab:
-        return Slab(self.point.prefix + name, index, values)
+    def _slabs(
+        self, name: str, values: NDArray[Any], before: tuple[slice, ...] = (), after: tuple[slice, ...] = ()
+    ) -> list[Slab]:
+        """One for each part. `before` and `after` are the place along the axes on either side of the replicas'."""
+        whole = (slice(None),) * len(before)
+        return [
+            Slab(point.prefix + name, (*before, span(replicas), *after), values[(*whole, rows)])
+            for point, replicas, rows in self.system.parts
+        ]

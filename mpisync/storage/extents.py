@@ -6,8 +6,9 @@ HDF5 takes several times as long to open such a dataset as the system takes to w
 import os
 import struct
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
@@ -19,42 +20,36 @@ LAYOUT = struct.Struct("<QQ")
 LONGEST_LEAD = 512  # bytes of a dataset's header before that
 
 
-class Extent(NamedTuple):
-    offset: int
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-
-class _Locator:
-    """Finds one dataset in each copy of a group."""
-
-    def __init__(self, name: str, model: h5py.Dataset, image: bytes) -> None:
-        self.name, self._path, self._image = name, name.encode(), image
-        self._shape, self._dtype, self._size = model.shape, model.dtype, model.nbytes
-        self._lead = b""  # of the last header that HDF5 was asked about: the shape, the type and the kind of layout
-
-    def extent_in(self, group: Any) -> Extent:
-        """A header that begins with the very same bytes has the address at the same place."""
-        header = group.links.get_info(self._path).u
-        if self._lead and self._image.startswith(self._lead, header):
-            offset, size = LAYOUT.unpack_from(self._image, header + len(self._lead))
-            if size == self._size:
-                return Extent(offset, self._shape, self._dtype)
-        offset = h5py.h5d.open(group, self._path).get_offset()
-        end = self._image.find(LAYOUT.pack(offset, self._size), header, header + LONGEST_LEAD)
-        self._lead = self._image[header : max(end, header)]
-        return Extent(offset, self._shape, self._dtype)
+Kind = tuple[tuple[int, ...], np.dtype[Any]]  # a shape and a type
+Extent = tuple[int, Kind]  # with the offset in the file
 
 
 def find_extents(file: h5py.File, image: bytes, prefixes: Sequence[str]) -> dict[str, Extent]:
     """Of groups that are copies of each other, in a file whose bytes are `image`."""
     first, names, extents = file[prefixes[0]], list[str](), dict[str, Extent]()
     first.visit(names.append)
-    locators = [_Locator(name, item, image) for name in names if _is_plain(item := first[name])]
-    for prefix in prefixes:
-        group = h5py.h5g.open(file.id, prefix.encode())
-        extents |= {prefix + locator.name: locator.extent_in(group) for locator in locators}
+    models = {name: item for name in names if _is_plain(item := first[name])}
+    paths, wanted = [[prefix + name for name in models] for prefix in prefixes], [name.encode() for name in models]
+    groups = (h5py.h5g.open(file.id, prefix.encode()) for prefix in prefixes)
+    headers = [[link.u for link in map(group.links.get_info, wanted)] for group in groups]
+    for model, copies, places in zip(
+        models.values(), zip(*paths, strict=True), zip(*headers, strict=True), strict=True
+    ):
+        offsets = _offsets(file, image, model.nbytes, zip(copies, places, strict=True))
+        extents.update(zip(copies, zip(offsets, repeat((model.shape, model.dtype))), strict=True))
     return extents
+
+
+def _offsets(file: h5py.File, image: bytes, size: int, headers: Iterable[tuple[str, int]]) -> Iterator[int]:
+    """A header that begins with the very same bytes as one that HDF5 was asked about has the address at that place."""
+    lead = b""  # the shape, the type and the kind of layout
+    for path, header in headers:
+        offset, found_size = LAYOUT.unpack_from(image, header + len(lead))
+        if not (lead and found_size == size and image.startswith(lead, header)):
+            offset = h5py.h5d.open(file.id, path.encode()).get_offset()
+            end = image.find(LAYOUT.pack(offset, size), header, header + LONGEST_LEAD)
+            lead = image[header : max(end, header)]
+        yield offset
 
 
 def _is_plain(item: h5py.HLObject) -> bool:
@@ -75,10 +70,10 @@ class Extents:
             descriptor = file.fileno()
             extents = self._extents if _identity(os.fstat(descriptor)) == self._identity else {}
             for slab in slabs:
-                extent = extents.get(slab.dataset)
-                if extent and extent.shape == slab.values.shape:
-                    data = slab.values.astype(extent.dtype, copy=False).tobytes()
-                    if os.pwrite(descriptor, data, extent.offset) == len(data):
+                offset, (shape, dtype) = extents.get(slab.dataset, (0, (None, None)))
+                if shape == slab.values.shape:
+                    data = slab.values.astype(dtype, copy=False).tobytes()
+                    if os.pwrite(descriptor, data, offset) == len(data):
                         continue
                 yield slab
 

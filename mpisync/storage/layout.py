@@ -140,6 +140,13 @@ def point_bytes(settings: Settings, schedule: Schedule, chunk_replicas: int) -> 
     """What `create_point` will take on disk, a little over."""
     if settings.rare:
         return rates.BYTES
+    contents, is_chunked = schedule.contents, chunk_replicas < settings.run.replicas
+    datasets = len(contents.recorded) * (1 + is_chunked) + len(contents.carried) + 2 * len(contents.states)
+    return data_bytes(settings, schedule, chunk_replicas) + 2**15 + 2**12 * datasets
+
+
+def data_bytes(settings: Settings, schedule: Schedule, chunk_replicas: int) -> int:
+    """The numbers of a point that is not [rare], without HDF5's structure."""
     contents = schedule.contents
     per_rotor = 8 * (len(contents.states) * schedule.snapshots + len(final_names(settings, schedule)))
     per_rotor += has_restart(settings) * len(contents.carried) * state_dtype(settings).itemsize
@@ -150,9 +157,7 @@ def point_bytes(settings: Settings, schedule: Schedule, chunk_replicas: int) -> 
         cells = -(-schedule.frames // chunks[0]) * -(-replicas // chunks[1]) * (chunks[0] * chunks[1] + 16)
     per_replica = per_rotor * (settings.model.n or 0) + 8 * len(schedule.models) + schedule.snapshots + 32
     coordinates = 8 * (schedule.frames + schedule.snapshots + contents.probes + 5 * len(schedule.models))
-    datasets = len(contents.recorded) * (1 + bool(chunks)) + len(contents.carried) + 2 * len(contents.states)
-    structure = 2**15 + 2**12 * datasets
-    return replicas * per_replica + per_frame * cells + coordinates + structure
+    return replicas * per_replica + per_frame * cells + coordinates
 
 
 def allocate(

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import h5py
 
 from mpisync.model.schedule import Schedule
-from mpisync.model.settings import Settings
+from mpisync.model.settings import Settings, to_tomls
 from mpisync.storage.attributes import set_text
-from mpisync.storage.layout import create_point, point_bytes
+from mpisync.storage.layout import create_point, data_bytes, point_bytes
 
 FEWEST_COPIES = 20  # for fewer, each point has coordinates of its own
 LARGEST_COPY = 2**20  # bytes; a copy includes the empty states
+USUAL_STRUCTURE = 2**14  # bytes of a point that are not its numbers
 
 
 class Form(NamedTuple):
@@ -34,6 +35,12 @@ def families(forms: Iterable[Form]) -> list[list[Form]]:
     for form in forms:
         alike.setdefault(form.shape, []).append(form)
     return list(alike.values())
+
+
+def likely_bytes(family: Sequence[Form]) -> int:
+    """Where `point_bytes` gives the most."""
+    first = family[0]
+    return len(family) * (USUAL_STRUCTURE + (0 if first.settings.rare else data_bytes(*first[1:])))
 
 
 def copies_in(family: Sequence[Form]) -> Sequence[Form]:
@@ -65,11 +72,11 @@ def _copy(file: h5py.File, model: h5py.Group, forms: Sequence[Form]) -> Iterator
     del model.attrs["run_file"]
     for name in scales:
         del model[name]
-    for form in forms:
+    for form, own_text in zip(forms, list(to_tomls(form.settings for form in forms)), strict=True):
         yield
         h5py.h5o.copy(model.id, b".", file.id, form.prefix.rstrip("/").encode())
         group = h5py.h5g.open(file.id, form.prefix.encode())
-        set_text(group, "run_file", form.settings.to_toml())
+        set_text(group, "run_file", own_text)
         for name, scale in scales.items():
             h5py.h5o.link(scale.id, group, name.encode())
     model.attrs["run_file"] = text

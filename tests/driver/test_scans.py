@@ -55,7 +55,7 @@ def test_every_extent_is_where_hdf5_says(tmp_path, monkeypatch):
     run = settings(model__n=3, scan={"sigma": np.linspace(0, 0.1, 500).tolist()}, run={"time": 1})
     with h5py.File(mpisync.run(run, tmp_path / "out.h5").path) as file:
         assert len(found) == 13 * 499
-        assert all(extent == (file[n].id.get_offset(), file[n].shape, file[n].dtype) for n, extent in found.items())
+        assert all(extent == (file[n].id.get_offset(), (file[n].shape, file[n].dtype)) for n, extent in found.items())
 
 
 def test_only_whole_datasets_of_the_same_file_are_written_directly(tmp_path):
