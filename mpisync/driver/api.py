@@ -114,6 +114,8 @@ def execute(request: Request, team: Team, show: Callable[[Progress], None] | Non
     try:
         return launch.run(show)
     finally:
+        if team.leads and launch.output:
+            launch.output.leave()
         if team.leads and launch.lock:
             tidy(launch.lock.folder, launch.lock)
 
@@ -125,6 +127,7 @@ class _Launch:
         self._request, self._team = request, team
         self._deadline = time.monotonic()
         self.lock: Lock | None = None
+        self.output: Output | None = None
         self._earlier: Result | None = None
         self._files = InputFiles()
         self._nodes: NodeNames | None = None
@@ -144,7 +147,7 @@ class _Launch:
         team.from_leader(lambda: _load_kernels(plan), slow=True)
         team.on_each(lambda: _load_kernels(plan))
 
-        output = Output(path, plan, team, self.lock or Lock(work_folder(path)), together, self._nodes)
+        self.output = output = Output(path, plan, team, self.lock or Lock(work_folder(path)), together, self._nodes)
         if not continuing:
             team.from_leader(lambda: self._create(output, plan, tables))
         if plan.settings.rare:

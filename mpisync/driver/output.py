@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +26,13 @@ from mpisync.storage.files import (
     open_hdf5,
     open_in_memory,
     publish,
-    sync,
 )
 from mpisync.storage.lock import Lock
 from mpisync.storage.nodes import NodeNames
 from mpisync.storage.scans import Form, copies_in, create_points, families, likely_bytes
 from mpisync.storage.sharing import new_draft
 from mpisync.storage.slabs import Shortcut, Slab, write_collectively, write_through_leader
+from mpisync.storage.writeback import WORTH_SYNCING, Writeback
 
 LARGEST_IN_MEMORY = 2**26  # bytes of a scan's result. Twice that is needed for a moment
 
@@ -43,6 +44,13 @@ def work_folder(path: Path) -> Path:
 def result_bytes(plan: Plan) -> int:
     texts = 2 * len(plan.points[0].settings.to_toml()) * len(plan.points) + 32 * len(plan.points)
     return texts + sum(layout.point_bytes(point.settings, point.schedule, _together(point)) for point in plan.points)
+
+
+def _record_bytes(plan: Plan) -> int:
+    """These are filled with NaN at first, while the states are left unwritten."""
+    return 8 * sum(
+        point.replicas * point.schedule.frames * len(point.schedule.contents.series) for point in plan.points
+    )
 
 
 def _together(point: PointPlan) -> int:
@@ -58,9 +66,10 @@ class Output:
         self._plan, self._team, self._lock, self._nodes = plan, team, lock, nodes
         self._write_states = write_collectively if together else write_through_leader
         self._shortcut: Shortcut = iter
+        self._writeback = Writeback(path)
 
     def create(self, provenance: Mapping[str, Any], before_publishing: Callable[[h5py.File], None]) -> None:
-        """Put an empty result of full size in place, in one step."""
+        """Put an empty result of full size in place, in one step. One of many records follows by `flush` or `leave`."""
         plan, draft = self._plan, new_draft(self.folder, "result")
         alike = families(Form(point.prefix, point.settings, point.schedule, _together(point)) for point in plan.points)
         copies = [[form.prefix for form in forms] for family in alike if (forms := copies_in(family))]
@@ -79,7 +88,10 @@ class Output:
                     self._lay_out(file, provenance, alike)
             with open_hdf5(draft, "r+") as file:
                 before_publishing(file)
-            publish(draft, self.path)
+            if extents or _record_bytes(plan) < WORTH_SYNCING:
+                publish(draft, self.path)
+            else:
+                self._writeback.publish_later(draft)
             self._shortcut = Extents(self.path, extents).write if extents else iter
 
     def _lay_out(self, file: h5py.File, provenance: Mapping[str, Any], alike: list[list[Form]]) -> None:
@@ -99,10 +111,15 @@ class Output:
     def write(self, outbox: Outbox) -> None:
         team = self._team
         team.from_leader(self._lock.check)
-        write_through_leader(team, self.path, sorted(outbox.data, key=lambda slab: slab.dataset), self._shortcut)
-        if team.broadcast(any(team.gather(outbox.state is not None))):
+        write_through_leader(
+            team, self._writeback.target, sorted(outbox.data, key=attrgetter("dataset")), self._shortcut
+        )
+        sizes = team.gather((outbox.numbers, outbox.state is not None))
+        if team.broadcast(any(has_state for _, has_state in sizes)):
+            team.from_leader(lambda: self._explained(self._writeback.settle))  # the other ranks know only the path
             self._write_states(team, self.path, outbox.state or ())
-        write_through_leader(team, self.path, outbox.flags, self._shortcut)
+        write_through_leader(team, self._writeback.target, outbox.flags, self._shortcut)
+        team.from_leader(lambda: self._explained(lambda: self._writeback.note(8 * sum(size for size, _ in sizes))))
 
     def checkpoint(self, active: list[tuple[Batch, int]], waiting: list[Batch], slabs: Iterator[Slab]) -> list[Batch]:
         """Save the active batches, each at its step, and the waiting ones. Returns those, in their new place."""
@@ -127,8 +144,17 @@ class Output:
 
     def flush(self) -> None:
         self._lock.check()
+        self._explained(self._writeback.flush)
+
+    def leave(self) -> None:
+        """However a run ends, what it has recorded is put in place. A failure here must not hide the first one."""
+        with suppress(OSError):
+            if self._lock.is_held():
+                self._writeback.settle()
+
+    def _explained(self, task: Callable[[], None]) -> None:
         with explained_write_errors(self.path):
-            sync(self.path)
+            task()
 
 
 def remove_drafts(folder: Path) -> None:

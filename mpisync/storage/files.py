@@ -93,13 +93,14 @@ def open_in_memory(name: Path) -> h5py.File:
     return file
 
 
-def publish(draft: Path, path: Path) -> None:
+def publish(draft: Path, path: Path, is_synced: bool = False) -> None:
     """After a crash, `path` is either what it was or the whole of `draft`. It keeps its group and permissions."""
     with suppress(OSError):
         before = path.stat()
         draft.chmod(stat.S_IMODE(before.st_mode) | stat.S_IRUSR | stat.S_IWUSR)  # a run has yet to fill it
         os.chown(draft, -1, before.st_gid)
-    sync(draft)
+    if not is_synced:
+        sync(draft)
     os.replace(draft, path)
     sync(path.parent)
 
