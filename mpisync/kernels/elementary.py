@@ -1,4 +1,4 @@
-"""Sine, cosine and logarithm on vectors, without branches. The polynomials are minimax fits."""
+"""Sine, cosine, logarithm and arctangent on vectors, without branches. The polynomials are minimax fits."""
 
 import math
 
@@ -7,6 +7,7 @@ from mpisync.kernels.simd import (
     filled,
     fma,
     from_bits,
+    if_less,
     inlined,
     is_double,
     magnitude,
@@ -55,6 +56,22 @@ ATANH_DOUBLE = (
 )
 ATANH_SINGLE = (0.6666677638151732, 0.39977541580437725, 0.2987172773000744)
 
+# (atan(t)/t − 1)/t² in powers of t², for |t| ≤ tan(π/8). Its own relative error in the angle is 6e-18.
+ATAN = (
+    -0.3333333333333333,
+    0.19999999999995516,
+    -0.14285714284665682,
+    0.11111111015187018,
+    -0.0909090457530649,
+    0.07692183125376892,
+    -0.06664510525508936,
+    0.05858140904866328,
+    -0.050854078345894844,
+    0.03923044778479309,
+    -0.019175404711104935,
+)
+
+TAN_EIGHTH = math.sqrt(2) - 1
 LOG_2 = math.log(2)
 ROOT_HALF = math.sqrt(0.5)
 
@@ -96,3 +113,15 @@ def log(x: Lanes) -> Lanes:
     square = f * f
     series = polynomial(square, ATANH_DOUBLE) if is_double(x) else polynomial(square, ATANH_SINGLE)
     return fma(exponent, LOG_2, fma(f * square, series, f + f))
+
+
+@inlined
+def arctangent(y: Lanes, x: Lanes) -> Lanes:
+    """In radians, of finite doubles or NaN. A zero x counts as positive."""
+    across, up = magnitude(x), magnitude(y)
+    low, high = if_less(across, up, across, up), if_less(across, up, up, across)
+    edge = high * TAN_EIGHTH  # beyond it the angle is taken from the diagonal
+    t = if_less(edge, low, low - high, low) / if_less(edge, low, low + high, if_less(high, 5e-324, 1.0, high))
+    angle = fma(t * (t * t), polynomial(t * t, ATAN), t) + if_less(edge, low, math.pi / 4, 0.0)
+    angle = if_less(across, up, math.pi / 2 - angle, angle)
+    return with_sign_of(if_less(x, 0.0, math.pi - angle, angle), y)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpisync.kernels.elementary import cos_of, cos_sin
 from mpisync.kernels.job import NOISE, OK, REPORT, SCHEME_TERMS, SECOND_NOISE
-from mpisync.kernels.memory import load, pointer_to, store
+from mpisync.kernels.memory import load, load_wide, pointer_to, store
 from mpisync.kernels.noise import counter_words, philox, to_polar
 from mpisync.kernels.schemes import SCHEMES, Terms
 from mpisync.kernels.simd import (
@@ -31,7 +31,7 @@ from mpisync.kernels.simd import (
     width,
     zeros,
 )
-from mpisync.kernels.tiles import Tile, acceleration, retake_trigonometry, shared_terms
+from mpisync.kernels.tiles import Tile, acceleration, shared_terms, store_phasors
 
 # Blocks of n × row numbers at `job.noise`: z and its partner, the second z and its partner, and working space.
 SECOND, SUMMANDS, HALVES = 2, 4, 7
@@ -63,25 +63,26 @@ def total_at(rows: Pointer, lane: int, row: int, n: int) -> Lanes:
 
 
 @inlined
-def to_whole_units(total: Lanes, units: float) -> Lanes:
-    """As the exact sums of `kernels.sums` round."""
-    return fma(truncated(total * units), 1 / units, 0.0)
+def to_whole_units(total: Lanes, units: float, factor: float) -> Lanes:
+    """As the exact sums of `kernels.sums` round. `factor` is a power of two."""
+    return fma(truncated(total * units), factor / units, 0.0)
 
 
-@compiled
+@inlined
 def take_means(job: Record, values: Pointer, out: Pointer) -> None:
     rows, n, row = add_to_two_rows(job, values), job.n, job.row
     if n & (n - 1):
         for lane in range(0, row, width(out)):
-            store(out, lane, to_whole_units(total_at(rows, lane, row, n), 2.0**51) / n)
+            store(out, lane, to_whole_units(total_at(rows, lane, row, n), 2.0**51, 1.0) / n)
     else:  # the same, without dividing
         for lane in range(0, row, width(out)):
-            store(out, lane, fma(truncated(total_at(rows, lane, row, n) * 2.0**51), 2.0**-51 / n, 0.0))
+            store(out, lane, to_whole_units(total_at(rows, lane, row, n), 2.0**51, 1 / n))
 
 
-@inlined
+@compiled
 def find_fields(job: Record, tile: Tile) -> None:
-    retake_trigonometry(job, tile, job.n * job.row)
+    for i in range(0, job.n * job.row, width(load_wide(tile.theta, 0))):
+        store_phasors(tile, i, load_wide(tile.theta, i))
     take_means(job, tile.cos, pointer_to(job.field, 0, np.float64))
     take_means(job, tile.sin, pointer_to(job.field, job.row, np.float64))
 
@@ -131,7 +132,7 @@ def take_record(job: Record, tile: Tile, terms: Terms, at: int) -> None:
         dt, again = job.dt, job.dt if moment == 1 else 1.0
         for lane in range(0, job.row, width(record)):
             total = total_at(rows, lane, job.row, job.n) * dt * again
-            mean = to_whole_units(total, 2.0**93) / job.n / dt / again
+            mean = to_whole_units(total, 2.0**93, 1.0) / job.n / dt / again
             store(record, lane, if_less(magnitude(total), 2.0**62, mean, np.nan))
 
 

@@ -75,6 +75,13 @@ def own_terms(job: Record, step: int, start: int, real: Any) -> Terms:
 
 
 @inlined
+def store_phasors(tile: Tile, i: int, turns: Lanes) -> None:
+    """One after the other, and the phases read again, so that AVX2's registers hold everything."""
+    store(tile.cos, i, cos_of(turns))
+    store(tile.sin, i, with_sign_of(unsigned_sin_of(turns), load_wide(tile.theta, i)))
+
+
+@inlined
 def take_trigonometry(tile: Tile, count: int, lag: int) -> None:
     """This loop only computes, so the memory is free to fetch the next tile that moves, and its neighbours."""
     for i in range(0, count, width(load_wide(tile.theta, 0))):
@@ -84,9 +91,7 @@ def take_trigonometry(tile: Tile, count: int, lag: int) -> None:
         prefetch(tile.omega, i + TILE + lag, turns)
         prefetch(tile.cos, i + TILE + 2 * lag, turns)
         prefetch(tile.sin, i + TILE + 2 * lag, turns)
-        # One after the other, and the phases read again, so that AVX2's registers hold everything.
-        store(tile.cos, i, cos_of(turns))
-        store(tile.sin, i, with_sign_of(unsigned_sin_of(turns), load_wide(tile.theta, i)))
+        store_phasors(tile, i, turns)
 
 
 @compiled

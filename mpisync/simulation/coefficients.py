@@ -96,16 +96,17 @@ class Method(NamedTuple):
     loop: str  # a key of `kernels.schemes.SCHEMES`
     coefficients: Callable[[Rotors, float], Coefficients]
     needs_inertia: bool = True
-    quick_noise: bool = False  # normal numbers are made in single precision, which no statistic can tell
+    # Normal numbers are made in single precision, which no statistic can tell, and ψ by our own arctangent.
+    is_quick: bool = False
 
 
 METHODS = {
-    "gjf4": Method("symplectic", gjf4, quick_noise=True),
+    "gjf4": Method("symplectic", gjf4, is_quick=True),
     "symplectic4": Method("symplectic", symplectic4),
     "paper": Method("symplectic", paper),
     "baoab": Method("baoab", baoab),
     "heun": Method("heun", heun, needs_inertia=False),
-    "exponential": Method("exponential", exponential, needs_inertia=False, quick_noise=True),
+    "exponential": Method("exponential", exponential, needs_inertia=False, is_quick=True),
 }
 
 

@@ -69,7 +69,7 @@ class Conditions:
         shared = (coupling, 1.0, 0.0) if point.unlike else (coupling / inertia, 1 / inertia, drive)
         job["coupling"], job["mobility"], job["drive"] = shared
         job["noisy"] = _any(rotors.temperature * rotors.friction)
-        job["quick_noise"] = METHODS[point.scheme].quick_noise
+        job["quick_noise"] = METHODS[point.scheme].is_quick
         job["reports_torque"] = _any(running.report[3])
         mobility, rows = 1 / inertia, dict[int, int]()
         for name, terms in {"opening": opening, "running": running}.items():

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.kernels.job import LOCAL_MOMENTS, PLAIN_MOMENTS, WEIGHTED_MOMENTS
+from mpisync.kernels.job import LOCAL_MOMENTS, PLAIN_MOMENTS, WEIGHTED_MOMENTS, new_job
+from mpisync.kernels.library import load_library
 from mpisync.model.contents import field_names
 from mpisync.model.equation import Model
 from mpisync.model.rotors import Array, Rotors
+from mpisync.simulation.coefficients import METHODS
 from mpisync.simulation.frame import wrapped
-from mpisync.simulation.point import PointPlan
+from mpisync.simulation.point import ANGLES, PointPlan
+from mpisync.simulation.slices import address_of
 
 
 class Moments(NamedTuple):
@@ -76,10 +79,19 @@ def _fields(parts: list[Array], point: PointPlan, angle: Array | None) -> dict[s
     series, orders = {}, point.schedule.contents.orders
     for slot, (r, psi) in enumerate(field_names(point.settings, orders)):
         x, y = parts[2 * slot], parts[2 * slot + 1]
-        series[r], series[psi] = np.minimum(np.sqrt(x * x + y * y), 1.0), np.arctan2(y, x)
+        series[r], series[psi] = np.minimum(np.sqrt(x * x + y * y), 1.0), _angles(x, y, point)
         if angle is not None:
             series[psi] = math.tau * wrapped(series[psi] / math.tau + (slot % orders + 1) * wrapped(angle / math.tau))
     return series
+
+
+def _angles(x: Array, y: Array, point: PointPlan) -> Array:
+    if not METHODS[point.scheme].is_quick:
+        return np.arctan2(y, x)
+    job, angles = new_job(), np.empty(x.shape)
+    job["cos"], job["sin"], job["out"], job["count"] = address_of(x), address_of(y), address_of(angles), x.size
+    load_library(ANGLES).call("angles", job)
+    return angles
 
 
 def _of_velocities(

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 MOST_PACKED_ROTORS = 16
 FEWEST_PACKED = 16  # replicas
+ANGLES = Recipe("angles")
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ class PointPlan:
         """The compiled parts, besides a geometry's."""
         precision, rotors = self.settings.integrator.precision, "unlike" if self.unlike else "alike"
         recipes = {"stepping": Recipe("stepping", (METHODS[self.scheme].loop, precision, rotors))}
+        if METHODS[self.scheme].is_quick:
+            recipes["angles"] = ANGLES
         if self.can_be_packed:
             recipes["packs"] = Recipe("packs", (METHODS[self.scheme].loop,))
         if self.program:

@@ -1,4 +1,4 @@
-"""Our sine, cosine and logarithm against mpmath."""
+"""Our sine, cosine, logarithm and arctangent against mpmath."""
 
 import mpmath
 import numba
@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 from mpisync.kernels.elementary import cos_sin, log, wrapped
+from mpisync.kernels.job import new_job
+from mpisync.kernels.library import load_library
 from mpisync.kernels.memory import load, pointer_to, store
 from mpisync.kernels.simd import width
+from mpisync.simulation.point import ANGLES
 
 
 @numba.njit
@@ -53,3 +56,26 @@ def test_zeros_and_symmetries_are_exact(real):
     (cos, sin, logarithm), (cos_back, sin_back, _) = (ours(x, np.ones_like(x)) for x in (turns, -turns))
     assert sin[0] == sin[128] == cos[64] == cos[192] == logarithm[0] == 0
     assert np.array_equal(cos, cos_back) and np.array_equal(sin, -sin_back)
+
+
+def angles(x, y):
+    job, out = new_job(), np.empty(len(x))
+    job["cos"], job["sin"], job["out"], job["count"] = x.ctypes.data, y.ctypes.data, out.ctypes.data, len(x)
+    load_library(ANGLES).call("angles", job)
+    return out
+
+
+def test_mean_phases_are_right_to_a_few_units_in_the_last_place():
+    random = np.random.default_rng(1)
+    folds = np.arange(-8, 9) * np.pi / 8 + random.normal(size=(99, 1)) * np.logspace(-17, -1, 99)[:, None]
+    psi = np.concatenate([random.uniform(-np.pi, np.pi, 8000), folds.ravel()])
+    x, y = 10 ** random.uniform(-15, 0, len(psi)) * [np.cos(psi), np.sin(psi)]
+    found = angles(x, y)
+    with mpmath.workdps(30):
+        assert max(abs(angle / mpmath.atan2(b, a) - 1) for a, b, angle in zip(x, y, found, strict=True)) < 4e-16
+    assert np.array_equal(found[:50], [angles(x[i : i + 1], y[i : i + 1])[0] for i in range(50)])
+
+
+def test_mean_phases_on_the_axes_and_of_missing_records():
+    x, y = np.array(np.meshgrid(*[[-1, 0, 0.5, np.nan]] * 2)).reshape(2, -1)
+    np.testing.assert_array_equal(angles(x, y), np.arctan2(y, x))
