@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from mpisync.analysis.estimators import means
+from mpisync.analysis.estimators import means, spectrum
 from mpisync.analysis.estimators.common import MANY_REPLICAS, Array, Estimate, narrow_pass, positive
 from mpisync.analysis.series import Window
 
 FEWEST_EVIDENCE = 2  # times what the error of a mean needs
-FEWEST_FRICTION_TIMES = 70  # unless there are many replicas
+FEWEST_FRICTION_TIMES = (70, 25)  # with few replicas, and with many
 SMOOTH_SIZE = 32  # with fewer rotors, much of the variance comes from rare dips, which take longer to sample
 
 
@@ -45,16 +45,23 @@ def _widened(window: Window, relative_error: float) -> float:
     """
     hindsight, spanned, replicas = window.hindsight("r"), window.noise("r").correlation_times, len(window.replicas)
     evidence = evidence_of_fluctuations(window)
-    least = _tails(window.sample("r")) ** 3 / math.sqrt(spanned * replicas)
+    if not evidence >= 1 or window.friction_times < FEWEST_FRICTION_TIMES[replicas >= MANY_REPLICAS]:
+        return math.nan
+    r = window.sample("r")
+    # A weak slow mode lengthens the correlation time of r, but hardly that of its variance.
+    gaussian = spectrum.noise_of_variance(r) * math.sqrt(r.shape[1] / replicas)
+    least = _tails(r) ** 3 * min(
+        1 / math.sqrt(spanned * replicas), gaussian / (1.5 if replicas < MANY_REPLICAS else 1.1)
+    )
+    correlated = float(
+        np.clip(1.5 - spanned / len(window.frames), 0, 1)
+    )  # independent records are never lucky for long
     if replicas < MANY_REPLICAS:
-        if window.friction_times < FEWEST_FRICTION_TIMES:
-            return math.nan
-        correlated = np.clip(1.5 - spanned / len(window.frames), 0, 1)  # independent records are never lucky for long
         quietness = float(np.clip(hindsight.variance_ratio, 1, 2) ** (2.8 * correlated / math.sqrt(replicas)))
         relative_error = max(0.95 * relative_error, 1.9 * least) * quietness
     else:
-        relative_error = max(relative_error, 1.45 * least)
-    return relative_error * narrow_pass(18 * math.log(evidence), 3.6) if evidence >= 1 else math.nan
+        relative_error = max(0.97 * relative_error, 1.42 * least) * (1 + 0.2 * correlated / evidence)
+    return relative_error * narrow_pass(18 * math.log(evidence), 4.5)
 
 
 def _tails(r: Array) -> float:

@@ -1,7 +1,7 @@
 """The stationary mean of a recorded series, however long it is."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -84,11 +84,13 @@ class Window:
         """Within each replica."""
         return np.maximum(self.blocks(name, 2).mean(axis=0) - self.blocks(name).mean(axis=0) ** 2, 0)
 
-    @property
-    def repeats_one_replica(self) -> bool:
-        """As when nothing random enters a run. Their scatter would then give an error of zero."""
-        blocks = self.blocks("r")
-        return len(self.replicas) > 1 and not self.is_at_rest("r") and bool((blocks == blocks[:, :1]).all())
+    def distinct(self) -> "Window":
+        """One replica, if all are the same because nothing random entered the run. Their scatter is no error."""
+        if len(self.replicas) > 1 and len(self.frames) > 1 and self._is_noiseless and not self.is_at_rest("r"):
+            blocks = self.blocks("r")
+            if (blocks == blocks[:, :1]).all():
+                return replace(self, replicas=self.replicas[:1])
+        return self
 
     def is_at_rest(self, name: str) -> bool:
         blocks = self.blocks(name)
@@ -109,30 +111,29 @@ class Window:
         if self.is_at_rest(name):  # what is left of the relaxation is the only doubt
             left = float(np.ptp(blocks, axis=0).max()) / 2
             return Noise(left if left > 1e-12 * np.abs(blocks).max() else 0.0, math.inf)
-        hindsight = self.hindsight(name)
         # With few replicas the evidence decides, which one long dip in the window does not spoil.
         is_vouched_for = not self.period and len(self.replicas) < MANY_REPLICAS
         fewest = FEWEST_IF_SEEN if is_vouched_for else spectrum.FEWEST_CORRELATION_TIMES
         noise = self._fitted(blocks, float(self.few.variances(name).mean()), fewest)
         if not noise.known or self._hides_slow_energy(name):
             return noise._replace(error=math.nan)
-        return noise._replace(error=hindsight.revised(noise, len(self.frames), len(self.replicas)))
+        return noise._replace(error=self.hindsight(name).revised(noise, len(self.frames), len(self.replicas)))
 
     def hindsight(self, name: str) -> Hindsight:
         if name not in self._hindsights:
             stretches = (
                 Stretch(each.blocks(name), float(each.variances(name).mean()), len(each.frames))
-                for each in self._stretches()
+                for each in self._stretches
             )
             self._hindsights[name] = Hindsight() if self.period else look_back(stretches)
         return self._hindsights[name]
 
-    def _stretches(self) -> Iterator["Window"]:
+    @cached_property
+    def _stretches(self) -> list["Window"]:
         """A few replicas of the window, and then with more of the records before it, as far as there are any."""
-        yield self.few
         starts = {max(self.frames.start - int(lead * len(self.frames)), self._last_change) for lead in LEADS}
-        for start in sorted(starts - {self.frames.start}, reverse=True):
-            yield replace(self.few, frames=range(start, self.frames.stop))
+        earlier = sorted(starts - {self.frames.start}, reverse=True)
+        return [self.few, *(replace(self.few, frames=range(start, self.frames.stop)) for start in earlier)]
 
     def drifts(self, name: str) -> bool:
         if name not in self._drifting:
@@ -144,12 +145,16 @@ class Window:
         blocks = self.blocks(name)
         if self.run.is_theory and self.period is None:
             return Estimate(float(blocks.mean()), float(np.ptp(blocks)) / 2 if self.is_at_rest(name) else math.nan)
+        if self.lacks_chance and not self.is_at_rest(name):
+            return Estimate(float(blocks.mean()))
         if len(self.replicas) > 1 and self.drifts(name):
             return means.drifting_mean(blocks, self.noise(name))
         return means.stationary_mean(blocks, self.noise(name), self.run.alike)
 
     def mean_of(self, combine: Callable[["Window"], Array]) -> Estimate:
         """Of blocks made from several series, which the caller has found to be long enough."""
+        if self.lacks_chance:
+            return Estimate(float(combine(self).mean()))
         noise = self._fitted(combine(self.few), math.inf)
         return means.stationary_mean(combine(self), noise, self.run.alike)
 
@@ -180,6 +185,11 @@ class Window:
     def has_no_bath(self) -> bool:
         return not any(each.temperature and each.friction for each in self._rotors)
 
+    @property
+    def lacks_chance(self) -> bool:
+        """Motion without noise need never forget, and may creep. Only the scatter of many replicas gives an error."""
+        return self.has_no_bath and not self.run.is_theory and len(self.replicas) < MANY_REPLICAS
+
     @cached_property
     def _is_noiseless(self) -> bool:
         return self.run.is_theory or self.has_no_bath
@@ -198,7 +208,7 @@ class Window:
         if name == "momentum" or "energy" not in self.run.series or len(set(self._damping_rates)) > 1:
             return True
         # The series has a correlation time of at least this share of m/γ. The window alone may hide it by luck.
-        *_, longest = self._stretches()
+        longest = self._stretches[-1]
         stretches = (self.few,) if means.drifts(longest.blocks("energy"), 0) else (self.few, longest)
         return any(self.friction_times < 100 * _shared_variance(each, name, "energy") for each in stretches)
 

@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpisync.analysis.estimators import means, regimes
-from mpisync.analysis.estimators.common import FEWEST_INDEPENDENT, Array, TooLittleData, mean_of_independent
+from mpisync.analysis.estimators.common import (
+    FEWEST_INDEPENDENT,
+    MANY_REPLICAS,
+    Array,
+    TooLittleData,
+    mean_of_independent,
+)
 from mpisync.analysis.runs import Run
 from mpisync.analysis.series import Window
 from mpisync.analysis.states import State, judge
@@ -22,7 +28,8 @@ class Stages:
     values: Array
     directions: Array
     r: Array
-    errors: Array
+    errors: Array  # that can be vouched for, away from a jump
+    noise: Array  # the same, or else from the scatter of a few replicas, which is enough to decide on a loop
     states: list[State]
     trends: Array  # the change of r in the time of one stage, at the rate with which it ended; 0 if lost in the noise
 
@@ -55,7 +62,15 @@ def read_stages(run: Run) -> Stages:
 
     trends = np.array([_trend(window, ends[0]) for window in windows(np.minimum(starts, ends - ends[0] / 2))])
     states, errors = zip(*map(_examined, windows(starts), r, trends), strict=True)
-    return Stages(values, directions, r, np.array(errors), list(states), trends)
+    is_few_draws = 1 < len(replicas) < MANY_REPLICAS and not run.alike  # whose errors would leave out their scatter
+    scatters = [
+        math.nan if state == State.SPLIT else mean_of_independent(each).error
+        for state, each in zip(states, r, strict=True)
+    ]
+    noise = np.array(scatters if len(replicas) >= FEWEST_INDEPENDENT else errors)
+    return Stages(
+        values, directions, r, np.array(errors) + (math.nan if is_few_draws else 0), noise, list(states), trends
+    )
 
 
 def _trend(window: Window, duration: float) -> Array:
@@ -71,11 +86,12 @@ def _trend(window: Window, duration: float) -> Array:
 
 def _examined(window: Window, r: Array, trend: Array) -> tuple[State, float]:
     """The state, and the error of the mean of `r`."""
-    n, error = window.run.n, mean_of_independent(r).error
+    n, is_many = window.run.n, len(r) >= MANY_REPLICAS and np.ptp(r) > 0
+    error = mean_of_independent(r, skewed=True).error if is_many else math.nan
     if len(window.frames) >= means.FEWEST_RECORDS:
-        found = judge(window)
+        found = judge(window.distinct())
         state = found.state
-        if len(r) < FEWEST_INDEPENDENT and state in (State.STATIONARY, State.OSCILLATING):
+        if not is_many and state in (State.STATIONARY, State.OSCILLATING):
             error = found.window.mean("r").error
     elif regimes.gap_between(r, 0, n):
         state = State.SPLIT

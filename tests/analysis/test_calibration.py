@@ -39,6 +39,12 @@ STATIONARY = {
     "m1000-long": ensemble(32, 1000, 0.2, 0, "equilibrium", 10_000, every=2),
     "own-draws": ensemble(64, 1, 0.25, 0.1, "synchronized", 400, frequencies={"sampling": "random"}),
     "own-draws-skewed": ensemble(64, 1, 0.15, 0.3, "synchronized", 400, frequencies={"sampling": "random"}),
+    "own-draws-heavy": ensemble(100, 20, 0.25, 0.11, "synchronized", 600, frequencies={"sampling": "random"}),
+    "own-draws-lorentzian": ensemble(
+        64, 1, 0.15, 0.05, "synchronized", 200, frequencies={"distribution": "lorentzian"}
+    ),
+    "noiseless": ensemble(64, 0, 0, 1, "incoherent", 400),
+    "locked": ensemble(64, 20, 0.1, 0.03, "synchronized", 2000, replicas=1200),
     "transient": ensemble(64, 1, 0.25, 0.1, "incoherent", 300),
 }
 # Where the stages happen to lie is part of a jump's error, so the truth is the mean over shifted sweeps.
@@ -46,12 +52,29 @@ SWEEPS = {
     f"loop{shift}": {"start": 0.05 + shift / 200, "stop": 0.35 + shift / 200, "points": 11, "settle": 60, "measure": 60}
     for shift in range(6)
 }
+SLOW_SWEEP = {"start": 0.05, "stop": 0.65, "points": 4, "settle": 100, "measure": 400}
 UNIFORM = {"distribution": "uniform", "sampling": "quantile"}
 ENSEMBLES = STATIONARY | {
     **{
         name: ensemble(200, 20, 0.25, None, "synchronized", None, 4, 100, sweep=sweep, integrator={"dt": 0.25})
         for name, sweep in SWEEPS.items()
     },
+    "stages": ensemble(
+        200, 20, 0.25, None, "synchronized", None, 4, 500, sweep=SWEEPS["loop0"], frequencies={"sampling": "random"}
+    ),
+    "long-stages": ensemble(64, 1, 0.2, None, "synchronized", None, 1, 500, sweep=SLOW_SWEEP),
+    "same-draws": ensemble(
+        64,
+        1,
+        0.2,
+        None,
+        "synchronized",
+        600,
+        1,
+        5,
+        frequencies={},
+        scan={"sigma": [0.2 + k * 1e-9 for k in range(600)]},
+    ),
     "growth": ensemble(20_000, 20, 0.25, 0.07, "incoherent", 200, 0.5, 600, run={"stop_above": 0.42}),
     "growth-cold": ensemble(
         100_000, 20, 0.05, 0.07, "incoherent", 60, 0.5, 400, run={"stop_above": 0.42}, frequencies=UNIFORM
@@ -86,10 +109,7 @@ def first_rows(table, *arguments, **options):
     return [tables[table][0] for tables in reports(*arguments, **options) if tables[table]]
 
 
-HEAVY_TAILS = pytest.mark.xfail(reason="eight draws often lack the rare one with a loose rotor; see docs/analysis.md")
-
-
-@pytest.mark.parametrize("case", [pytest.param(c, marks=[HEAVY_TAILS] * c.endswith("skewed")) for c in STATIONARY])
+@pytest.mark.parametrize("case", STATIONARY)
 def test_stationary_means(simulated, case):
     result = simulated(case)
     point, late = result.points[0], slice(len(result.time) // 2, None)
@@ -101,13 +121,31 @@ def test_stationary_means(simulated, case):
     if not point.settings.model.sigma:  # it is exactly 0
         del truths["entropy_production"]
     faults = []
-    for size in (8, 12) if case.startswith("own-draws") else (1, 3, 8):
+    for size in (8, 12, 24) if case.startswith("own-draws") else (1, 3, 8):
         rows = first_rows("means", analysis.summary, result, size, 1200 if size == 1 else 800, theory=False)
         faults += check(f"{case} × {size}", rows, truths)
         printed = Coverage.of(rows, "r", truths["r"]).printed
         assert Coverage.of(rows, "r", truths["r"] + 2 * r.mean(axis=0).std()).held < 0.45 or printed < 30  # a control
-        if case in ("synchronized", "incoherent", "overdamped", "threshold", "m1000-long"):  # 200 τ or more
+        if case in ("synchronized", "incoherent", "overdamped", "threshold", "m1000-long", "locked"):  # 200 τ or more
             assert printed == len(rows)
+    assert not faults
+
+
+def test_a_few_own_draws_have_the_error_of_those_draws(simulated):
+    """The points of a scan share their frequencies and not their noise, and here hardly differ otherwise."""
+    rows = analysis.summary(simulated("same-draws"), theory=False).tables["means"]
+    names = ("r", "energy", "momentum", "kinetic_temperature", "entropy_production")
+    assert not check("same-draws × 5", rows, {name: np.mean([row[name] for row in rows]) for name in names})
+
+
+@pytest.mark.parametrize(("case", "sizes"), [("stages", (8, 16)), ("long-stages", (1, 4))])
+def test_stages_of_a_sweep(simulated, case, sizes):
+    result, faults = simulated(case), []
+    truths = result.read("sweep/r").mean(axis=1)
+    for size in sizes:
+        found = [tables["branches"] for tables in reports(analysis.hysteresis, result, size, 300, theory=False)]
+        rows = [row | {"r": row["r"] - truth} for each in found for row, truth in zip(each, truths, strict=True)]
+        faults += check(f"{case} × {size}", rows, {"r": 0})
     assert not faults
 
 

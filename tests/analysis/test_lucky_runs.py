@@ -127,10 +127,12 @@ def test_one_long_dip_leaves_a_long_run_its_error(tmp_path):
     assert abs(row["r"] - 0.75) < 3 * row["r_error"]
 
 
-@pytest.mark.parametrize(("temperature", "replicas", "is_noted"), [(0, 1, True), (0, 8, False), (0.25, 1, False)])
-def test_errors_without_noise_are_called_a_guide(tmp_path, temperature, replicas, is_noted):
+@pytest.mark.parametrize(("temperature", "replicas", "has_error"), [(0, 1, False), (0, 8, True), (0.25, 1, True)])
+def test_without_noise_only_many_replicas_give_an_error(tmp_path, temperature, replicas, has_error):
     r = 0.6 + 0.01 * correlated(np.random.default_rng(1), 2000, replicas, 2)
-    assert ("only a guide" in summarised(tmp_path / "a.h5", r, model__temperature=temperature)[1]) == is_noted
+    row, notes = summarised(tmp_path / "a.h5", r, model__temperature=temperature)
+    assert row["state"] == "stationary" and ("differ in their initial phases" in notes) != has_error
+    assert {row[name] is not None for name in ("r_error", "binder_error", "correlation_time")} == {has_error}
 
 
 def test_a_drift_too_slow_to_measure_takes_the_noise_of_one_replica():
@@ -170,3 +172,46 @@ def test_one_replica_needs_thirty_friction_times_for_what_follows_the_energy(tmp
         )
         (row,) = analysis.summary(path, theory=False).tables["means"]
         assert (row["r_error"] is None) == (replicas == 1)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "replicas", "level", "withheld", "advice"),
+    [
+        ("lorentzian", 30, 0.75, {"energy", "entropy_production"}, "the mean is infinite"),
+        ("gaussian", 8, 0.75, {"entropy_production"}, "use 24 replicas"),
+        ("gaussian", 8, 0.05, set(), ""),
+        ("gaussian", 24, 0.75, set(), ""),
+    ],
+)
+def test_means_that_rare_rotors_dominate_get_no_error(tmp_path, distribution, replicas, level, withheld, advice):
+    rng, names = np.random.default_rng(1), ("r", "energy", "entropy_production")
+    series = {name: level + 0.01 * correlated(rng, 400, replicas, 1) for name in names}
+    path = write_result(tmp_path / "a.h5", series, model__inertia=1, frequencies={"distribution": distribution})
+    report = analysis.summary(path, theory=False)
+    assert {name for name in names if report.tables["means"][0][f"{name}_error"] is None} == withheld
+    assert advice in " ".join(report.notes)
+
+
+def test_stages_beside_a_jump_get_no_error(tmp_path):
+    report = analysis.hysteresis(write_sweep(tmp_path / "a.h5", 0.19, 0.09, 8), theory=False)
+    without = [(row["value"], row["direction"]) for row in report.tables["branches"] if row["r_error"] is None]
+    assert {(0.18, 1), (0.2, 1), (0.1, -1), (0.08, -1)} <= set(without) and len(without) <= 8
+    assert "beside a jump" in " ".join(report.notes)
+
+
+def test_a_rate_from_an_ensemble_that_seldom_has_twenty_escapes(monkeypatch):
+    def held():
+        times = np.random.default_rng(1).exponential(1, (3000, 200))  # 15 escape by 0.078
+        value, error = np.transpose([survival.late_rate(np.minimum(each, 0.078), each <= 0.078) for each in times])
+        return np.mean((np.abs(value - 1) <= error)[error > 0])
+
+    assert 0.6 <= held() <= 0.8
+    monkeypatch.setattr(survival, "narrow_pass", lambda *_: 1.0)
+    assert held() < 0.55
+
+
+@pytest.mark.parametrize("memory", [0.01, 5])
+def test_noise_of_the_variance_of_gaussian_records(memory):
+    series = correlated(np.random.default_rng(1), 2000, 800, memory)
+    found = np.mean([spectrum.noise_of_variance(series[:, [column]]) for column in range(50)])
+    assert found == pytest.approx(series.var(axis=0).std(), rel=0.08)  # three times the scatter of that scatter

@@ -196,7 +196,7 @@ def test_replicas_that_have_not_started_do_not_count_as_staying(tmp_path):
 @pytest.mark.parametrize(
     ("analyse", "kind", "options", "message"),
     [
-        ("summary", "short", {}, "32 are needed"),
+        ("summary", "short", {}, "32 records are needed"),
         ("summary", "sweep", {}, "use `hysteresis`"),
         ("summary", "escapes", {}, "use `escape`"),
         ("summary", "short", {"discard": math.nan}, "discard must be"),

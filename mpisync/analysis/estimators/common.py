@@ -14,6 +14,7 @@ Array = NDArray[np.float64]
 Piece = tuple[int, int, Array]
 
 ONE_SIGMA = float(special.ndtr(1.0))
+WIDEST = 0.885  # the quantile for an error that holds 77% of Gaussian means
 # From this many on, the scatter between replicas is a better guide to the error than any model of the noise.
 MANY_REPLICAS = 8
 # The scatter of fewer numbers cannot give an error that both covers about 68% and seldom misses by far.
@@ -42,11 +43,14 @@ def student_factor(degrees_of_freedom: float) -> float:
 
 
 def mean_of_independent(values: Array, skewed: bool = False) -> Estimate:
-    """The scatter of `skewed` values is less certain than that of as many Gaussian ones."""
+    """A few `skewed` values often lack the rare far one, so their error is as wide as Gaussian ones allow."""
     count = len(values)
     if count < FEWEST_INDEPENDENT:
         return Estimate(float(values.mean())) if count else Estimate()
-    factor = student_factor(min(count - 1, 0.55 * count + 2) if skewed else count - 1)
+    factor = student_factor(count - 1)
+    if skewed:
+        level = ONE_SIGMA + (WIDEST - ONE_SIGMA) * min(MANY_REPLICAS / count, 1) ** 0.25
+        factor = max(factor, float(special.stdtrit(count - 1, level)))
     return Estimate(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(count) * factor)
 
 

@@ -6,6 +6,7 @@ Branches are values × replicas, ordered from the side that favours synchrony to
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpisync.analysis.estimators.common import FEWEST_INDEPENDENT, Array, Estimate, mean_of_independent, student_factor
 
@@ -52,6 +53,16 @@ def threshold(positions: Array, spacing: float, n: float) -> Estimate:
     noise = math.sqrt((scatter**2 + (1 - left**2) * spacing**2 / 12) / count)
     widened = student_factor(count - 1) if scatter > spacing / 2 else 1.0  # else the spacing bounds it from below
     return Estimate(mean.value, math.hypot(noise * widened, RESOLUTION * spacing * left))
+
+
+def near_the_jump(values: Array, branch: Array, n: float) -> NDArray[np.bool_]:
+    """The values at which another run might be in the other state. These replicas then say little about the mean."""
+    positions = jump_positions(values, branch, n) if len(values) > 1 else np.zeros(0)
+    if not len(positions := positions[np.isfinite(positions)]):
+        return np.zeros(len(values), bool)
+    middle, spacing = float(positions.mean()), abs(values[1] - values[0])
+    scatter = max(float(positions.std()), LEAST_SCATTER * abs(middle) / math.sqrt(n))
+    return np.asarray(np.abs(values - middle) < 3 * scatter + 1.01 * spacing)
 
 
 def loop_area(values: Array, gap: Array, gap_error: Array, n: float) -> tuple[Estimate, bool]:

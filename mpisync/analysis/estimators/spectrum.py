@@ -62,6 +62,15 @@ def autocovariance(series: Array) -> Array:
     return np.asarray(fft.irfft(power, size)[: len(series)])
 
 
+def noise_of_variance(series: Array) -> float:
+    """The relative error that the variance of Gaussian records with these correlations would have."""
+    covariance, lags = autocovariance(series), len(series) // 10
+    if not covariance[0] > 0:
+        return math.nan
+    memory = 2 * float(((covariance[:lags] / covariance[0]) ** 2).sum()) - 1
+    return math.sqrt(2 * memory / (series.size + 2 * lags))  # each lag's own noise adds to that sum
+
+
 def times_forgotten(blocks: Array) -> float:
     """How many correlation times the columns span, in blocks that are taken as records.
 

@@ -25,6 +25,7 @@ Flags = NDArray[np.bool_]
 Z95 = float(special.ndtri(0.975))
 FEWEST_ESCAPES = 10  # for a rate or a mean time
 FEWEST_FOR_AN_ERROR = 20  # of those, and of a median
+FEWEST_REPLICAS = 30  # for such an error: among fewer, twenty escapes are too often luck
 TAIL = 0.5  # larger fractions feel the ceiling at 1, and are not exponential in N
 
 
@@ -36,6 +37,7 @@ class Curve:
     fraction: Array
     trials: Array  # the number of fully observed replicas that would give the same error
     escapes: int
+    replicas: int
 
     def at(self, time: float) -> tuple[float, float]:
         """The fraction and its trials."""
@@ -52,7 +54,7 @@ def escape_curve(times: Array, escaped: Flags) -> Curve:
         greenwood = np.cumsum(events / (at_risk * (at_risk - events)))
         trials = (1 - remaining) / (remaining * greenwood)
     known = at_risk - events + np.cumsum(events)  # for the fractions 0 and 1, where Greenwood's formula is 0/0
-    return Curve(moments, 1 - remaining, np.where(np.isfinite(trials), trials, known), int(escaped.sum()))
+    return Curve(moments, 1 - remaining, np.where(np.isfinite(trials), trials, known), int(escaped.sum()), len(times))
 
 
 def wilson_interval(fraction: Array | float, trials: Array | float, z: float = Z95) -> tuple[Array, Array]:
@@ -70,12 +72,12 @@ def median_time(curve: Curve) -> Estimate:
     # Few escapes lie within one error of the median, so the width is taken over two, and scaled by measurement.
     low, high = wilson_interval(curve.fraction, curve.trials, z=2.0)
     early, median, late = (float(curve.times[np.argmax(band >= 0.5)]) for band in (high, curve.fraction, low))
-    if not (low[-1] >= 0.5 and late > early > 0) or curve.escapes < FEWEST_FOR_AN_ERROR:
+    if not (low[-1] >= 0.5 and late > early > 0) or not has_errors(curve.escapes, curve.replicas):
         return Estimate(median)
     fraction = float(curve.fraction[-1])
     margin = (2 * fraction - 1) * math.sqrt(curve.trials[-1]) - 2
-    luck = narrow_pass(0.6 * margin, 1.5 * math.sqrt(1 / fraction - 1))  # as far as the last count bears on the median
-    return positive(median, (late - early) / 4.25 / median * luck)
+    luck = narrow_pass(1.3 * margin, 4 * math.sqrt(1 / fraction - 1))
+    return positive(median, (late - early) / 4.1 / median * luck)
 
 
 def late_rate(times: Array, escaped: Flags) -> Estimate:
@@ -87,7 +89,7 @@ def late_rate(times: Array, escaped: Flags) -> Estimate:
     count, waited = int((events > start).sum()), float(np.maximum(times - start, 0).sum())
     if not count:
         return Estimate()
-    return Estimate(count / waited, math.sqrt(count + 1) / waited * _widening(escaped, 0.3))
+    return Estimate(count / waited, math.sqrt(count + 1) / waited * _widening(escaped, 6, 3.6))
 
 
 def mean_time(times: Array, escaped: Flags) -> Estimate:
@@ -107,20 +109,23 @@ def mean_time(times: Array, escaped: Flags) -> Estimate:
     return _mean_and_scatter(completed, influence, escaped)
 
 
-def _widening(escaped: Flags, most: float) -> float:
-    """NaN where too few have escaped for an error."""
+def has_errors(escapes: int, replicas: int) -> bool:
+    return escapes >= FEWEST_FOR_AN_ERROR and replicas >= FEWEST_REPLICAS
+
+
+def _widening(escaped: Flags, most: float, steepness: float) -> float:
+    """NaN where too few have escaped for an error. The more are still waiting, the more their count is luck."""
     count = int(escaped.sum())
-    if count < FEWEST_FOR_AN_ERROR:
+    if not has_errors(count, len(escaped)):
         return math.nan
-    if escaped.all():
-        return 1.0
-    return narrow_pass((count - FEWEST_FOR_AN_ERROR) / math.sqrt(count), most)
+    margin = (count - FEWEST_FOR_AN_ERROR) / math.sqrt(count)
+    return narrow_pass(steepness * margin, most * math.sqrt(1 - escaped.mean()))
 
 
 def _mean_and_scatter(times: Array, influence: Array, escaped: Flags) -> Estimate:
     mean, error = float(times.mean()), float(influence.std(ddof=1)) / math.sqrt(len(times))
     # The scatter of times with a long tail is less certain than that of as many Gaussian numbers.
-    error *= student_factor(0.8 * escaped.sum()) * _widening(escaped, 1.15 * math.sqrt(1 - escaped.mean()))
+    error *= student_factor(0.8 * escaped.sum()) * _widening(escaped, 3, 1.3)
     return positive(mean, error / mean) if mean else Estimate(0.0)
 
 

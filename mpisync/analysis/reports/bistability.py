@@ -77,7 +77,7 @@ def bistability(
 def _histogram(run: Run, discard: float | None, bins: int) -> _Histogram:
     if run.is_theory:
         raise TooLittleData("r does not fluctuate at N = ∞; simulate a small n")
-    window = Window(run, *run.stationary_window(discard, 0.1))
+    window = Window(run, *run.stationary_window(discard, 0.1)).distinct()
     frames, replicas = len(window.frames), len(window.replicas)
     if frames < switching.BATCHES or frames * replicas < FEWEST_RECORDS:
         raise TooLittleData(

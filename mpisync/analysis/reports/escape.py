@@ -72,13 +72,14 @@ def _are_escapes(draft: Draft, run: Run, level: float) -> bool:
 
 
 def _note_few_escapes(draft: Draft, run: Run, escaped: survival.Flags, median: Estimate) -> None:
-    count = escaped.sum()
+    count = int(escaped.sum())
     if count < survival.FEWEST_ESCAPES:
         needs = f"{survival.FEWEST_ESCAPES} escapes, and errors {survival.FEWEST_FOR_AN_ERROR}"
         draft.note(run, f"passage times need {needs}; add replicas, or run longer")
         return
-    if count < survival.FEWEST_FOR_AN_ERROR:
-        draft.note(run, f"errors need {survival.FEWEST_FOR_AN_ERROR} escapes; add replicas, or run longer")
+    if not survival.has_errors(count, len(escaped)):
+        needs = f"{survival.FEWEST_FOR_AN_ERROR} escapes among {survival.FEWEST_REPLICAS} replicas or more"
+        draft.note(run, f"errors need {needs}; add replicas" + ", or run longer" * (not escaped.all()))
     elif math.isnan(median.error):
         draft.note(run, "median_time and its error need clearly more than half to have escaped; run longer")
     if escaped.mean() < 0.5:

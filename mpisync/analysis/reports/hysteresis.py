@@ -24,8 +24,8 @@ def hysteresis(results: Sources, *, theory: bool = True, pool: bool = False) -> 
     for run in runs:
         with draft.attempt(run):
             stages, expected = read_stages(run), draft.expected(run, theory)
-            _add_loop(draft, run, stages, expected)
-            _add_branches(draft, run, stages, expected)
+            is_loop = _add_loop(draft, run, stages, expected)
+            _add_branches(draft, run, stages, expected, may_jump=is_loop is not False)
     return draft.finish()
 
 
@@ -41,7 +41,8 @@ def _branches(run: Run, stages: Stages) -> tuple[Indices, Indices]:
     return np.flatnonzero(stages.directions == losing), np.flatnonzero(stages.directions != losing)[::-1]
 
 
-def _add_loop(draft: Draft, run: Run, stages: Stages, expected: Expected) -> None:
+def _add_loop(draft: Draft, run: Run, stages: Stages, expected: Expected) -> bool | None:
+    """Returns whether there is one, if that is known."""
     sweep = run.settings.sweep
     assert sweep is not None
     spacing = abs(sweep.stop - sweep.start) / (sweep.points - 1)
@@ -72,6 +73,7 @@ def _add_loop(draft: Draft, run: Run, stages: Stages, expected: Expected) -> Non
     columns = {"parameter": sweep.parameter, "replicas": stages.r.shape[1], "spacing": spacing}
     columns |= {"loop": loop["loop"], "settled": loop["settled"], "loss": loss, "loss_theory": loss_theory}
     draft.add("loop", run.parameters, run.partial, **columns, onset=onset, onset_theory=onset_theory, area=loop["area"])
+    return loop["loop"]
 
 
 def _jump(draft: Draft, run: Run, stages: Stages, name: str, branch: Indices, spacing: float) -> Estimate:
@@ -94,12 +96,12 @@ def _jump(draft: Draft, run: Run, stages: Stages, name: str, branch: Indices, sp
 
 def _loop(draft: Draft, run: Run, stages: Stages, upper: Indices, lower: Indices) -> dict[str, Any]:
     # To decide on a loop, a stage too short to show its own error is given the scatter of single records.
-    errors = np.where(np.isnan(stages.errors), run.n**-0.5, stages.errors)
+    errors = np.where(np.isnan(stages.noise), run.n**-0.5, stages.noise)
     gap, gap_error = stages.r[upper] - stages.r[lower], np.hypot(errors[upper], errors[lower])
     area, is_loop = loops.loop_area(stages.values[upper], gap, gap_error, run.n)
     if not is_loop:
         draft.note(run, "there is no loop: the two branches differ by no more than the fluctuations of r")
-        if gap.shape[1] < FEWEST_INDEPENDENT and np.isnan(stages.errors).any():
+        if gap.shape[1] < FEWEST_INDEPENDENT and np.isnan(stages.noise).any():
             area = Estimate(area.value)
     elif loops.is_lag(gap, stages.trends[lower] - stages.trends[upper]):
         draft.note(
@@ -117,17 +119,28 @@ def _ends_in_a_wave(stages: Stages, upper: Indices, loss: float) -> bool:
     return any(stages.states[stage] == State.OSCILLATING for stage in before[-3:])
 
 
-def _add_branches(draft: Draft, run: Run, stages: Stages, expected: Expected) -> None:
-    rows = zip(
-        stages.values.tolist(), stages.directions, stages.r.mean(axis=1), stages.errors, stages.states, strict=True
-    )
+def _add_branches(draft: Draft, run: Run, stages: Stages, expected: Expected, may_jump: bool) -> None:
+    errors = stages.errors.copy()
+    for branch in _branches(run, stages) if may_jump else ():
+        errors[branch[loops.near_the_jump(stages.values[branch], stages.r[branch], run.n)]] = math.nan
+    if np.isnan(errors).sum() > np.isnan(stages.errors).sum():
+        draft.note(
+            run, "r has no error beside a jump, where another run may be in the other state; raise n to narrow that"
+        )
+    rows = zip(stages.values.tolist(), stages.directions, stages.r.mean(axis=1), errors, stages.states, strict=True)
     for value, direction, r, error, state in rows:
         predicted = expected.state_near(run.model(value), r).value if state.is_single else None
         columns = {"value": value, "direction": direction, "state": str(state), "r": Estimate(r, error)}
         draft.add("branches", run.parameters, run.partial, **columns, r_theory=predicted)
     if np.isnan(stages.errors).any():
-        draft.note(
-            run,
-            "r has no error in some stages, which are too short or not in one state; "
-            f"use {FEWEST_INDEPENDENT} replicas, or lengthen sweep.measure",
-        )
+        many = f"use {MANY_REPLICAS} replicas"
+        if stages.r.shape[1] >= MANY_REPLICAS:
+            draft.note(
+                run, "r has no error in some stages, whose replicas are split between two states or all the same"
+            )
+        elif run.alike:
+            draft.note(
+                run, f"r has no error in stages that are too short or not steady; {many}, or lengthen sweep.measure"
+            )
+        else:
+            draft.note(run, f"r has no error from so few draws of the frequencies; {many}")

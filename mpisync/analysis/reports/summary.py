@@ -14,8 +14,9 @@ from mpisync.analysis.estimators.common import (
     TooLittleData,
 )
 from mpisync.analysis.expected import Expected
-from mpisync.analysis.fluctuations import evidence_of_fluctuations, fluctuations
+from mpisync.analysis.fluctuations import fluctuations
 from mpisync.analysis.report import Draft, Report, check_option
+from mpisync.analysis.reports.caveats import note_missing_errors, note_narrow_errors, without_errors_of_rare_rotors
 from mpisync.analysis.reports.parts import add_frequencies, add_populations, state_columns
 from mpisync.analysis.runs import HARMONICS, Run, Sources, collect
 from mpisync.analysis.series import Window
@@ -26,7 +27,6 @@ COLUMNS = ("r", "susceptibility", "binder", *RECORDED, "entropy_to_bath", "entro
 OPTIONAL = (*HARMONICS, "local_r", "frequency_spread")  # columns only where they were recorded
 BIASED_SCHEMES = ("symplectic4", "paper", "baoab")  # their bath gives a free rotor slightly the wrong speed
 FEWEST_RECORDS_A_PERIOD = 4  # a faster oscillation may be the alias of one between the records
-NARROW = 1.25  # times the least evidence for an error; most lucky windows have less
 RESOLVED = 1.5  # records; a correlation time that seems shorter may be far shorter
 
 
@@ -44,13 +44,12 @@ def summary(results: Sources, *, discard: float | None = None, theory: bool = Tr
             window = Window(run, *run.stationary_window(discard, 0.5))
             if len(window.frames) < means.FEWEST_RECORDS:
                 raise TooLittleData(
-                    f"{len(window.frames)} records are left to average, and {means.FEWEST_RECORDS} are needed; "
+                    f"{means.FEWEST_RECORDS} records are needed for an average, and it has {len(window.frames)} left; "
                     "run longer, lower output.every, or discard less"
                 )
-            if window.repeats_one_replica:
+            if (distinct := window.distinct()) is not window:
                 draft.note(run, "without noise these replicas are all the same, so they count as one")
-                window = replace(window, replicas=window.replicas[:1])
-            _add_run(draft, window, draft.expected(run, theory))
+            _add_run(draft, distinct, draft.expected(run, theory))
     return draft.finish()
 
 
@@ -75,8 +74,9 @@ def _columns(draft: Draft, found: Judgement, expected: Expected) -> dict[str, An
     measured = _measured(found)
     predicted = _predicted(draft, run, expected, measured["r"].value) if found.state.is_single else {}
     if found.state not in (State.SPLIT, State.DRIFTING):  # their own notes say what to do
-        _note_missing_errors(draft, window, measured)
-        _note_narrow_errors(draft, window, measured)
+        note_missing_errors(draft, window, measured)
+        note_narrow_errors(draft, window, measured)
+    measured |= without_errors_of_rare_rotors(draft, window, measured)
     if found.state.is_single:
         drifting = [name for name in (*RECORDED, *OPTIONAL) if name in measured and window.drifts(name)]
         if "kinetic_temperature" in drifting:
@@ -161,35 +161,13 @@ def _entropy_balance(window: Window, measured: dict[str, Estimate]) -> dict[str,
 def _correlation_time(draft: Draft, found: Judgement) -> dict[str, Any]:
     window, run = found.window, found.window.run
     fluctuates = found.state in (State.STATIONARY, State.SWITCHING) and not window.is_at_rest("r")
-    if run.is_theory or not (fluctuates and window.noise("r").known):
+    if run.is_theory or window.lacks_chance or not (fluctuates and window.noise("r").known):
         return {"correlation_time": None, "correlation_time_is_bound": None}
     records = window.correlation_time("r")
     if is_bound := records < RESOLVED:
         draft.note(run, "records lie too far apart to resolve correlation_time, so it is an upper bound")
     time = max(records, 1.0) * (run.time[1] - run.time[0])
     return {"correlation_time": time, "correlation_time_is_bound": is_bound}
-
-
-def _note_missing_errors(draft: Draft, window: Window, measured: dict[str, Estimate]) -> None:
-    if slow := [name for name, estimate in measured.items() if math.isnan(estimate.error)]:
-        remedy = "run longer" + f", or with {MANY_REPLICAS} replicas" * (len(window.replicas) < MANY_REPLICAS)
-        draft.note(window.run, f"the window is too short to give an error for {', '.join(slow)}; {remedy}")
-
-
-def _note_narrow_errors(draft: Draft, window: Window, measured: dict[str, Estimate]) -> None:
-    """No test can tell these from the rare quiet records of a run that is far too short."""
-    if window.is_at_rest("r"):
-        return
-    evidence = dict.fromkeys(("susceptibility", "binder"), evidence_of_fluctuations(window))
-    if len(window.replicas) < MANY_REPLICAS:
-        evidence = {"r": window.hindsight("r").evidence} | evidence
-    printed = [name for name in evidence if measured.get(name, Estimate()).error > 0]
-    if narrow := [name for name in printed if evidence[name] < NARROW]:
-        draft.note(
-            window.run,
-            f"the window is only just long enough to give an error for {', '.join(narrow)}, "
-            "which is too small if it happens to be a quiet one; run longer before relying on it",
-        )
 
 
 def _add_notes(draft: Draft, found: Judgement, measured: dict[str, Estimate], drifting: list[str]) -> None:
@@ -204,14 +182,6 @@ def _add_notes(draft: Draft, found: Judgement, measured: dict[str, Estimate], dr
             run,
             f"the errors are for these few draws of the frequencies, and others differ by O(1/√N){seen}. "
             f"{MANY_REPLICAS} replicas or more include that",
-        )
-    window = found.window
-    is_guess = window.has_no_bath and len(window.replicas) < MANY_REPLICAS and not window.is_at_rest("r")
-    if is_guess and measured["r"].error > 0:
-        draft.note(
-            run,
-            "without noise the errors are only a guide: too wide where rotors merely drift, and blind to a slow creep; "
-            f"use {MANY_REPLICAS} replicas that differ in their initial phases or their frequencies",
         )
     imbalance, integrator = measured.get("entropy_imbalance", Estimate()), run.settings.integrator
     if abs(imbalance.value) > 3 * imbalance.error and "entropy_imbalance" not in drifting and not run.is_theory:

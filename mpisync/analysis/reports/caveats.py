@@ -1,0 +1,59 @@
+"""The errors of a summary that are missing, narrow or withheld, and what to run instead."""
+
+import math
+
+from mpisync.analysis.estimators.common import MANY_REPLICAS, Estimate
+from mpisync.analysis.fluctuations import evidence_of_fluctuations
+from mpisync.analysis.report import Draft
+from mpisync.analysis.series import Window
+
+NARROW = 1.25  # times the least evidence for an error; most lucky windows have less
+DRAWS_FOR_ENTROPY = 24
+GROW_AS_OMEGA_SQUARED = ("energy", "kinetic_temperature", "entropy_production", "entropy_to_bath", "frequency_spread")
+
+
+def note_missing_errors(draft: Draft, window: Window, measured: dict[str, Estimate]) -> None:
+    slow = [name for name, estimate in measured.items() if math.isnan(estimate.error)]
+    if slow and window.lacks_chance:
+        draft.note(
+            window.run,
+            f"without noise the records give no error for {', '.join(slow)}; "
+            f"use {MANY_REPLICAS} replicas that differ in their initial phases or their frequencies",
+        )
+    elif slow:
+        remedy = "run longer" + f", or with {MANY_REPLICAS} replicas" * (len(window.replicas) < MANY_REPLICAS)
+        draft.note(window.run, f"the window is too short to give an error for {', '.join(slow)}; {remedy}")
+
+
+def note_narrow_errors(draft: Draft, window: Window, measured: dict[str, Estimate]) -> None:
+    """No test can tell these from the rare quiet records of a run that is far too short."""
+    if window.is_at_rest("r"):
+        return
+    evidence = dict.fromkeys(("susceptibility", "binder"), evidence_of_fluctuations(window))
+    if len(window.replicas) < MANY_REPLICAS:
+        evidence = {"r": window.hindsight("r").evidence} | evidence
+    printed = [name for name in evidence if measured.get(name, Estimate()).error > 0]
+    if narrow := [name for name in printed if evidence[name] < NARROW]:
+        draft.note(
+            window.run,
+            f"the window is only just long enough to give an error for {', '.join(narrow)}, "
+            "which is too small if it happens to be a quiet one; run longer before relying on it",
+        )
+
+
+def without_errors_of_rare_rotors(draft: Draft, window: Window, measured: dict[str, Estimate]) -> dict[str, Estimate]:
+    """The means over draws of the frequencies that owe too much to a fast rotor which most draws lack."""
+    run, replicas = window.run, len(window.replicas)
+    if run.alike or replicas < MANY_REPLICAS:  # then the errors are for the draws at hand
+        return {}
+    if run.settings.frequencies.distribution == "lorentzian":
+        names = [name for name in GROW_AS_OMEGA_SQUARED if name in measured]
+        reason, remedy = "over draws of Lorentzian frequencies the mean is infinite", ""
+    elif replicas < DRAWS_FOR_ENTROPY and measured["r"].value > min(3 / math.sqrt(run.n), 0.5):
+        names = ["entropy_production"] if "entropy_production" in measured else []
+        reason, remedy = "it comes from the few rotors that are not locked", f"use {DRAWS_FOR_ENTROPY} replicas, or "
+    else:
+        return {}
+    if names:
+        draft.note(run, f"no error for {', '.join(names)}: {reason}; {remedy}set frequencies.shared = true")
+    return {name: Estimate(measured[name].value) for name in names}
