@@ -10,6 +10,7 @@ from mpisync.analysis.series import Window
 
 FEWEST_EVIDENCE = 2  # times what the error of a mean needs
 FEWEST_FRICTION_TIMES = (70, 25)  # with few replicas, and with many
+LEAST_TIME = 190  # in reduced units, over all replicas
 SMOOTH_SIZE = 32  # with fewer rotors, much of the variance comes from rare dips, which take longer to sample
 
 
@@ -37,6 +38,13 @@ def evidence_of_fluctuations(window: Window) -> float:
     return window.hindsight("r").by_rank / FEWEST_EVIDENCE * smoothness
 
 
+def _is_long_enough(window: Window) -> bool:
+    """By the model's own times, which no luck in the records can shorten."""
+    replicas, model = len(window.replicas), window.run.model()
+    is_brief = model.coupling > 0 and replicas * window.duration < LEAST_TIME * model.time_unit
+    return not is_brief and window.friction_times >= FEWEST_FRICTION_TIMES[replicas >= MANY_REPLICAS]
+
+
 def _widened(window: Window, relative_error: float) -> float:
     """A window that happens to lack large excursions has both too small a variance and too small an error.
 
@@ -45,7 +53,7 @@ def _widened(window: Window, relative_error: float) -> float:
     """
     hindsight, spanned, replicas = window.hindsight("r"), window.noise("r").correlation_times, len(window.replicas)
     evidence = evidence_of_fluctuations(window)
-    if not evidence >= 1 or window.friction_times < FEWEST_FRICTION_TIMES[replicas >= MANY_REPLICAS]:
+    if not (evidence >= 1 and _is_long_enough(window)):
         return math.nan
     r = window.sample("r")
     # A weak slow mode lengthens the correlation time of r, but hardly that of its variance.
@@ -60,7 +68,7 @@ def _widened(window: Window, relative_error: float) -> float:
         quietness = float(np.clip(hindsight.variance_ratio, 1, 2) ** (2.8 * correlated / math.sqrt(replicas)))
         relative_error = max(0.95 * relative_error, 1.9 * least) * quietness
     else:
-        relative_error = max(0.97 * relative_error, 1.42 * least) * (1 + 0.2 * correlated / evidence)
+        relative_error = max(0.95 * relative_error, 1.42 * least) * (1 + 0.12 * correlated / evidence)
     return relative_error * narrow_pass(18 * math.log(evidence), 4.5)
 
 

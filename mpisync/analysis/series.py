@@ -158,12 +158,16 @@ class Window:
         noise = self._fitted(combine(self.few), math.inf)
         return means.stationary_mean(combine(self), noise, self.run.alike)
 
+    @property
+    def duration(self) -> float:
+        return float(self.run.time[self.frames[-1]] - self.run.time[self.frames[0]])
+
     @cached_property
     def friction_times(self) -> float:
         """How many times m/γ the window spans, for the slowest rotors that have inertia; infinite without a bath."""
         if self.has_no_bath or not self._damping_rates:
             return math.inf
-        return float(self.run.time[self.frames[-1]] - self.run.time[self.frames[0]]) * min(self._damping_rates)
+        return self.duration * min(self._damping_rates)
 
     @cached_property
     def _last_change(self) -> int:

@@ -13,8 +13,8 @@ from mpisync.inputs.lines import SPACES, split, split_loosely
 _Item = TypeVar("_Item")
 
 _NUMBER_OR_PAIR = re.compile(r"[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?", re.ASCII)
-# No program writes a pair of numbers as 1,05 or -0,5 or 1,25E-03.
-_NOT_A_PAIR = re.compile(r"^-0,|,0\d|,\d{2,}[eEdD]")
+# No program writes a pair of numbers as 1,05 or 1,25E-03, and hardly any as -0,5. Rounding to integers gives -0,0.
+_NOT_A_PAIR = re.compile(r"^-0,(?!0$)|,0\d|,\d{2,}[eEdD]")
 
 
 def later_half(items: list[_Item]) -> list[_Item]:

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import re
 import warnings
 from dataclasses import dataclass
 from unittest import mock
@@ -72,6 +73,8 @@ def tables(draw, damaged=False):
     header = one_of("", joined(names), "# " + delimiter.join(names))
     title = one_of("", *TITLES) if header == joined(names) else ""
     declaration = one_of("", "", f"decimal={mark}")
+    if delimiter == "," and any(re.fullmatch(r"-0,[1-9]\d*", line) for line in lines):
+        declaration = f"decimal={mark}"  # or that row is a decimal comma, as the manual says
     text = one_of("\n", "\r\n", "\r").join([*filter(None, [declaration, title, header]), *lines]) + one_of("", "\n")
     column = one_of(target + 1, "omega" if header else target + 1, None if width == 1 else target + 1)
     is_clear = bool(declaration) or (mark == "." and delimiter != ";" and (header == joined(names) or delimiter != ","))

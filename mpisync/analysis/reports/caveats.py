@@ -6,9 +6,10 @@ from mpisync.analysis.estimators.common import MANY_REPLICAS, Estimate
 from mpisync.analysis.fluctuations import evidence_of_fluctuations
 from mpisync.analysis.report import Draft
 from mpisync.analysis.series import Window
+from mpisync.model.timestep import frequency_reach
 
 NARROW = 1.25  # times the least evidence for an error; most lucky windows have less
-DRAWS_FOR_ENTROPY = 24
+DRAWS_FOR_HEAT = 24
 GROW_AS_OMEGA_SQUARED = ("energy", "kinetic_temperature", "entropy_production", "entropy_to_bath", "frequency_spread")
 
 
@@ -49,9 +50,12 @@ def without_errors_of_rare_rotors(draft: Draft, window: Window, measured: dict[s
     if run.settings.frequencies.distribution == "lorentzian":
         names = [name for name in GROW_AS_OMEGA_SQUARED if name in measured]
         reason, remedy = "over draws of Lorentzian frequencies the mean is infinite", ""
-    elif replicas < DRAWS_FOR_ENTROPY and measured["r"].value > min(3 / math.sqrt(run.n), 0.5):
-        names = ["entropy_production"] if "entropy_production" in measured else []
-        reason, remedy = "it comes from the few rotors that are not locked", f"use {DRAWS_FOR_ENTROPY} replicas, or "
+    elif replicas < DRAWS_FOR_HEAT and measured["r"].value > min(3 / math.sqrt(run.n), 0.5):
+        model = run.model()
+        are_some_loose = model.torque * frequency_reach(run.settings) > model.coupling * measured["r"].value
+        heat = ("kinetic_temperature", "entropy_to_bath") if are_some_loose else ()
+        names = [name for name in ("entropy_production", *heat) if name in measured]
+        reason, remedy = "the few rotors that are not locked decide that", f"use {DRAWS_FOR_HEAT} replicas, or "
     else:
         return {}
     if names:
