@@ -75,11 +75,11 @@ def batch_size(plan_work: int, point: PointPlan, ranks: int) -> int:
     return max(min(BATCH_ROTORS // (point.n if point.can_be_packed else max(point.n, 32)), balanced, point.replicas), 1)
 
 
-def stackable(plan: Plan, queue: Sequence[Batch], first: int) -> list[Batch]:
-    """The batches from `first` on that can be stepped as one stack."""
+def stackable(plan: Plan, queue: Sequence[Batch], first: int, budget: float) -> list[Batch]:
+    """The batches from `first` on that can be run to their end as one stack, in `budget` rotor-steps."""
     point = plan.points[queue[first].point]
-    form, size = stack_form(point), max(point.n, BLOCK)
-    rows = min(STACK_ROTORS // size, STACK_WORK // (size * max(point.schedule.steps, 1))) if form else 0
+    form, size, work = stack_form(point), max(point.n, BLOCK), min(max(budget, 0), STACK_WORK)
+    rows = min(STACK_ROTORS // size, int(work // (size * max(point.schedule.steps, 1)))) if form else 0
     stack: list[Batch] = []
     for batch in queue[first : first + rows]:
         rows -= len(batch.replicas)

@@ -62,7 +62,7 @@ class Worker:
                 if budget is None:
                     break
                 if self._active is None:
-                    stack = stackable(self._plan, queue, started) if self._stacking else []
+                    stack = stackable(self._plan, queue, started, budget) if self._stacking else []
                     if len(stack) > 1 and (done := self._run_stack(stack)) is not None:
                         started, work = started + len(stack), work + done
                         continue
@@ -103,7 +103,8 @@ class Worker:
 
     def _begin(self, batch: Batch) -> Trajectory:
         system = System(self._plan.points[batch.point], batch.replicas, self._team, tables=self._tables)
-        return Trajectory(system, batch.saved, self._team.leads, self._tables, self._in_place)
+        in_place = self._in_place or system.point.n * len(batch.replicas) > PIECE
+        return Trajectory(system, batch.saved, self._team.leads, self._tables, in_place)
 
     def _run_stack(self, batches: list[Batch]) -> int | None:
         """To its end, so that no checkpoint holds one. After a failure they go one by one, up to the one at fault."""

@@ -57,7 +57,8 @@ def _commas_separate(head: Head, request: Request, on_most_lines: bool) -> bool:
     pairs = list(filter(_NUMBER_OR_PAIR.fullmatch, with_commas))
     if mark:
         fitting = sum(bool((number := parse_number(word, mark)) and number.mark == mark) for word in pairs)
-        return 2 * fitting <= len(pairs)  # 1,100 may be two columns by chance, and 1,10 a slip among thousands
+        others = sum(map(_is_several_numbers, set(with_commas) - set(pairs)))
+        return 2 * fitting <= len(pairs) + others  # 1,100 may be two columns by chance, and 1,10 a slip among thousands
     if on_most_lines and (2 * len(pairs) < len(with_commas) or any(map(_is_several_numbers, with_commas))):
         return True
     if all(len(row) > 1 and all(map(is_number, row)) for row in later_half(words[start:])):

@@ -44,10 +44,10 @@ class Trajectory:
     """Every rank of the team makes the same calls. Time series and flags come from its leader."""
 
     def __init__(self, system: System, saved: Saved | None, leads: bool, tables: Tables, in_place: bool) -> None:
-        """`system` is yet to be filled."""
+        """`system` is yet to be filled. With `in_place`, states are written from its arrays, and not copied."""
         self.point, self.system = system.point, system
         self.finished = False
-        self._leads, self._in_place = leads, in_place or system.point.n * len(system.replicas) > PIECE
+        self._leads, self._in_place = leads, in_place
         self._records: list[NDArray[np.float64]] = []
         self._snapshot_step = -1
         if saved:

@@ -6,6 +6,7 @@ import xarray
 from support import assert_same_bits, settings, simulate
 
 import mpisync
+from mpisync.driver import worker
 from mpisync.driver.files import read_input_files
 from mpisync.simulation import system, trajectory
 from mpisync.storage import slabs
@@ -76,7 +77,7 @@ def test_the_file_says_how_it_was_made_and_nothing_is_left_beside_it(tmp_path):
 def test_small_pieces_give_the_same_file(tmp_path, monkeypatch):
     common = {"model__n": 1500, "run__replicas": 2, "run__time": 100, "output": {"every": 0.25, "snapshot_every": 50}}
     simulate(tmp_path, "whole.h5", **common)
-    for module in (system, trajectory, slabs):
+    for module in (system, trajectory, slabs, worker):
         monkeypatch.setattr(module, "PIECE", 300)
     simulate(tmp_path, "pieces.h5", **common)
     assert_same_bits(tmp_path / "whole.h5", tmp_path / "pieces.h5")
