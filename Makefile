@@ -5,9 +5,9 @@ EXTRAS ?= mpich,test,lint
 RANKS ?= 2
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: demo test lint validate soak test-docs test-hosts test-slurm paper transition bench bench-quick bench-peers
+.PHONY: demo test test-slow lint validate soak test-docs test-hosts test-slurm paper transition bench bench-quick bench-peers
 
-QUICK = not long and not slurm and not hosts and not soak and not docs
+QUICK = not slow and not long and not slurm and not hosts and not soak and not docs
 
 demo: $(VENV)/installed
 	mkdir -p out
@@ -18,6 +18,9 @@ demo: $(VENV)/installed
 test: $(VENV)/installed
 	pytest -q -n 2 --dist loadfile -m "not ranks and $(QUICK)"
 	pytest -q -m "ranks and $(QUICK)"
+
+test-slow: $(VENV)/installed
+	pytest -q -m "slow and not long"
 
 lint: $(VENV)/installed
 	ruff check .

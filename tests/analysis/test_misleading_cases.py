@@ -86,6 +86,7 @@ def test_a_true_loop_is_not_called_a_lag(run):
     assert (loop["loop"], loop["settled"]) == (True, True)
 
 
+@pytest.mark.slow
 def test_listed_frequencies_are_smoothed_with_an_uncertainty(run, tmp_path):
     np.savetxt(tmp_path / "omega.txt", np.random.default_rng(1).standard_normal(2000))
     sweep = {"parameter": "coupling", "start": 0, "stop": 4, "points": 9, "settle": 20, "measure": 20}

@@ -65,7 +65,9 @@ def freeze_inside_a_write(job, folder):
         leader.resume()
 
 
-@pytest.mark.parametrize("name", ["plain", "sweep", "ensemble", pytest.param("populations", marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "name", ["plain", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sweep", "ensemble", "populations"))]
+)
 def test_killed_runs_resume_to_the_same_bits(tmp_path, name):
     moments, output = random.Random(name), tmp_path / "out.h5"
     command = ["run", run_file(tmp_path, RUNS[name]), "-o", output, "--resume"]

@@ -48,12 +48,14 @@ def test_the_doctor_tries_two_ranks_and_knows_the_hdf5(tmp_path):
     assert PARALLEL_HDF5 or not os.environ.get("EXPECT_PARALLEL_HDF5")
 
 
+@pytest.mark.slow
 def test_sixteen_oversubscribed_ranks_give_the_same_bits(tmp_path):
     table = settings(scan={"n": [100, 9000, 40_000]}, run={"time": 5, "replicas": 2}, output__snapshot_every=5)
     cli("run", run_file(tmp_path, table), "-o", tmp_path / "16.h5", ranks=16)
     assert_same_bits(tmp_path / "16.h5", mpisync.run(table, tmp_path / "1.h5").path)
 
 
+@pytest.mark.slow
 def test_jobs_that_start_cold_together_share_one_cache_and_repair_it(tmp_path):
     file, cache = run_file(tmp_path, settings(integrator__scheme="baoab")), tmp_path / "cache"
     command, env = [*PROGRAM, "run", file, "--overwrite", "-o"], {"MPISYNC_CACHE_DIR": str(cache)}
@@ -69,6 +71,7 @@ def test_jobs_that_start_cold_together_share_one_cache_and_repair_it(tmp_path):
     assert_same_bits(tmp_path / "a.h5", tmp_path / "b.h5")
 
 
+@pytest.mark.slow
 def test_a_read_only_install_without_a_cache_runs(tmp_path):
     install = tmp_path / "install"
     shutil.copytree(ROOT / "mpisync", install / "mpisync", ignore=shutil.ignore_patterns("__pycache__"))

@@ -85,6 +85,7 @@ def test_a_job_that_is_suspended_as_a_whole_goes_on(tmp_path, endless):
 
 
 @pytest.mark.parametrize("request_to_stop", ["signal", pytest.param("wall time", marks=pytest.mark.long)])
+@pytest.mark.slow
 def test_the_wait_is_short_once_a_stop_has_been_asked_for(tmp_path, endless, request_to_stop):
     with started([*PROGRAM, *endless, *["--walltime", "15s"] * (request_to_stop == "wall time")], 2) as job:
         wait_until(lambda: checkpoints(tmp_path / "out.h5"))

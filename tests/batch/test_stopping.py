@@ -51,6 +51,7 @@ def test_a_run_stopped_by_its_wall_time_resumes_to_the_same_bits(tmp_path):
     assert_same_bits(tmp_path / "out.h5", mpisync.run(command[1], tmp_path / "unbroken.h5").path)
 
 
+@pytest.mark.slow
 def test_a_run_in_progress_can_be_analysed_and_plotted_and_is_called_partial(tmp_path, endless):
     output = tmp_path / "out.h5"
     with started([*PROGRAM, *endless, "--set", "output.every=1", "--set", "run.time=1e6"]):

@@ -47,7 +47,7 @@ LOOPS += [("exponential", "double")]
 
 
 @functools.cache
-def module_for(cpu, loop=LOOPS[0]):
+def module_for(cpu, loop):
     """Compiled for a processor that need not be this one."""
     code = build([Recipe("stepping", (*loop, "alike"))], named_target(cpu), "llvm")[0]
     return llvm.parse_assembly(code.decode())
@@ -63,7 +63,7 @@ def test_hot_loops_use_the_full_vector_width(cpu, loop):
 @pytest.mark.parametrize("cpu", ["znver3", "haswell"])
 def test_the_sines_stay_in_registers(cpu):
     """On a Zen every store holds up the products for a cycle."""
-    assembly = named_target(cpu).machine().emit_assembly(module_for(cpu).clone())
+    assembly = named_target(cpu).machine().emit_assembly(module_for(cpu, LOOPS[0]).clone())
     loops = [loop for loop in inner_loops(assembly) if "prefetch" in loop]
     assert loops and not any(re.search(r"%ymm\d+, -?\d*\(%rsp\)", loop) for loop in loops)
 
@@ -80,13 +80,13 @@ def test_the_check_notices_scalar_code():
 
 
 def test_the_code_needs_nothing_from_numba_or_a_maths_library():
-    module = module_for("haswell")
+    module = module_for("haswell", LOOPS[0])
     assert [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")] == []
 
 
 def test_the_code_compiles_to_vectors_for_arm():
     machine = Target("aarch64-unknown-linux-gnu", "neoverse-n1", "", 128).machine()
-    retargeted = llvm.parse_assembly(str(module_for("haswell")))
+    retargeted = llvm.parse_assembly(str(module_for("haswell", LOOPS[0])))
     retargeted.triple, retargeted.data_layout = machine.triple, str(machine.target_data)
     assert len(re.findall(r"fmla\s+v\d+\.(2d|4s)", machine.emit_assembly(retargeted))) > 50
 
