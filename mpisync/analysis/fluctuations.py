@@ -1,6 +1,7 @@
 """The susceptibility and the Binder cumulant of a window. Factors in their errors were set by measuring coverage."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +42,10 @@ def evidence_of_fluctuations(window: Window) -> float:
 def _is_long_enough(window: Window) -> bool:
     """By the model's own times, which no luck in the records can shorten."""
     replicas, model = len(window.replicas), window.run.model()
-    is_brief = model.coupling > 0 and replicas * window.duration < LEAST_TIME * model.time_unit
+    fastest = replace(
+        model, coupling=max(abs(model.coupling), model.temperature)
+    )  # weak coupling leaves it to the noise
+    is_brief = fastest.coupling > 0 and replicas * window.duration < LEAST_TIME * fastest.time_unit
     return not is_brief and window.friction_times >= FEWEST_FRICTION_TIMES[replicas >= MANY_REPLICAS]
 
 
@@ -61,9 +65,8 @@ def _widened(window: Window, relative_error: float) -> float:
     least = _tails(r) ** 3 * min(
         1 / math.sqrt(spanned * replicas), gaussian / (1.5 if replicas < MANY_REPLICAS else 1.1)
     )
-    correlated = float(
-        np.clip(1.5 - spanned / len(window.frames), 0, 1)
-    )  # independent records are never lucky for long
+    # Independent records are never lucky for long.
+    correlated = float(np.clip(1.5 - spanned / len(window.frames), 0, 1))
     if replicas < MANY_REPLICAS:
         quietness = float(np.clip(hindsight.variance_ratio, 1, 2) ** (2.8 * correlated / math.sqrt(replicas)))
         relative_error = max(0.95 * relative_error, 1.9 * least) * quietness

@@ -16,7 +16,7 @@ from mpisync.errors import InputError, warn
 from mpisync.model.equation import Model
 from mpisync.model.rotors import population_models
 from mpisync.model.schedule import event_values
-from mpisync.model.settings import Settings, dotted, varied_key, with_values
+from mpisync.model.settings import Settings, dotted, values_taken, varied_key, with_values
 from mpisync.storage.result import Point, Result, open_result, reading
 
 Row = dict[str, Any]
@@ -73,7 +73,7 @@ class Run:
     @property
     def alike(self) -> bool:
         """Whether all replicas have the same stationary states."""
-        return self.one_draw or (self.settings.sweep is None and self.settings.is_classic and not self.model().sigma)
+        return self.one_draw or (self.settings.is_classic and not any(values_taken(self.settings, "sigma")))
 
     @property
     def sigma_unit(self) -> float:

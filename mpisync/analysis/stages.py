@@ -29,7 +29,8 @@ class Stages:
     directions: Array
     r: Array
     errors: Array  # that can be vouched for, away from a jump
-    noise: Array  # the same, or else from the scatter of a few replicas, which is enough to decide on a loop
+    noise: Array  # rougher, from four replicas' scatter on; enough to decide on a loop
+    is_noiseless: bool
     states: list[State]
     trends: Array  # the change of r in the time of one stage, at the rate with which it ended; 0 if lost in the noise
 
@@ -61,15 +62,16 @@ def read_stages(run: Run) -> Stages:
         return [Window(run, range(first, last), replicas, swept=float(value)) for first, last, value in frames]
 
     trends = np.array([_trend(window, ends[0]) for window in windows(np.minimum(starts, ends - ends[0] / 2))])
-    states, errors = zip(*map(_examined, windows(starts), r, trends), strict=True)
-    is_few_draws = 1 < len(replicas) < MANY_REPLICAS and not run.alike  # whose errors would leave out their scatter
-    scatters = [
-        math.nan if state == State.SPLIT else mean_of_independent(each).error
-        for state, each in zip(states, r, strict=True)
-    ]
-    noise = np.array(scatters if len(replicas) >= FEWEST_INDEPENDENT else errors)
+    measured = windows(starts)
+    states, errors = zip(*map(_examined, measured, r, trends), strict=True)
+    noise = np.array(errors)
+    if len(replicas) >= FEWEST_INDEPENDENT:
+        is_split = [state == State.SPLIT for state in states]
+        noise = np.where(is_split, math.nan, [mean_of_independent(each).error for each in r])
+    if 1 < len(replicas) < MANY_REPLICAS and not run.alike:  # they would leave out how the draws differ
+        errors = (math.nan,) * count
     return Stages(
-        values, directions, r, np.array(errors) + (math.nan if is_few_draws else 0), noise, list(states), trends
+        values, directions, r, np.array(errors), noise, all(each.has_no_bath for each in measured), list(states), trends
     )
 
 

@@ -69,7 +69,7 @@ class Output:
         self._writeback = Writeback(path)
 
     def create(self, provenance: Mapping[str, Any], before_publishing: Callable[[h5py.File], None]) -> None:
-        """Put an empty result of full size in place, in one step. One of many records follows by `flush` or `leave`."""
+        """Put an empty result of full size in place, in one step. A new one of many records follows in a write."""
         plan, draft = self._plan, new_draft(self.folder, "result")
         alike = families(Form(point.prefix, point.settings, point.schedule, _together(point)) for point in plan.points)
         copies = [[form.prefix for form in forms] for family in alike if (forms := copies_in(family))]
@@ -88,7 +88,8 @@ class Output:
                     self._lay_out(file, provenance, alike)
             with open_hdf5(draft, "r+") as file:
                 before_publishing(file)
-            if extents or _record_bytes(plan) < WORTH_SYNCING:
+            # An older file must not stand for this run meanwhile, and a search reads its result.
+            if self.path.exists() or plan.settings.rare or extents or _record_bytes(plan) < WORTH_SYNCING:
                 publish(draft, self.path)
             else:
                 self._writeback.publish_later(draft)
@@ -107,6 +108,11 @@ class Output:
                 file[point.prefix].attrs.update(zip(layout.ACCURACY, point.accuracy[2:], strict=True))
         if self._nodes:
             self._nodes.write(file, [point.prefix for point in plan.points])
+
+    @property
+    def awaits_a_write(self) -> bool:
+        """Which would put the result in place."""
+        return self._writeback.is_ready
 
     def write(self, outbox: Outbox) -> None:
         team = self._team
@@ -147,7 +153,7 @@ class Output:
         self._explained(self._writeback.flush)
 
     def leave(self) -> None:
-        """However a run ends, what it has recorded is put in place. A failure here must not hide the first one."""
+        """After an error too, what a run has recorded is put in place. A failure here must not hide the first one."""
         with suppress(OSError):
             if self._lock.is_held():
                 self._writeback.settle()

@@ -39,7 +39,6 @@ def resize(team: Team, plan: Plan, output: Output, unfinished: list[Batch], earl
         assert earlier is not None
         provenance = {key: value for key, value in earlier.attributes.items() if key in KEPT_ATTRIBUTES}
         output.create(provenance, lambda file: _copy_history(plan, earlier, file))
-        output.flush()
         for older in checkpoint.newest_first(output.folder)[1:]:
             older.unlink()
 

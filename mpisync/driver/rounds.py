@@ -120,7 +120,8 @@ class Rounds:
         stop = RunInterrupted if signal else RunStopped
         ending = stop(f"stopped {reason}, with a checkpoint; continue with --resume") if reason else None
         checkpoint = bool(ending) or now > self._next_checkpoint() - 2e-3
-        write = checkpoint or phase_over or now > self._next_log or any(report.must_write for report in reports)
+        is_due = now > self._next_log or self._output.awaits_a_write
+        write = checkpoint or phase_over or is_due or any(report.must_write for report in reports)
         return Decision(write, checkpoint, phase_over, ending)
 
     def _next_checkpoint(self) -> float:

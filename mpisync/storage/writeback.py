@@ -20,6 +20,11 @@ class Writeback:
         self.target = draft
         self._start()
 
+    @property
+    def is_ready(self) -> bool:
+        """Whether the draft has only to be renamed."""
+        return self.target != self._path and self._syncing is not None and self._syncing.done()
+
     def note(self, written: int) -> None:
         """So many more bytes are in the system's cache."""
         self._unsynced += written

@@ -215,3 +215,19 @@ def test_noise_of_the_variance_of_gaussian_records(memory):
     series = correlated(np.random.default_rng(1), 2000, 800, memory)
     found = np.mean([spectrum.noise_of_variance(series[:, [column]]) for column in range(50)])
     assert found == pytest.approx(series.var(axis=0).std(), rel=0.08)  # three times the scatter of that scatter
+
+
+@pytest.mark.parametrize(("inertia", "is_withheld"), [(0, False), (20, True)])
+def test_a_one_way_sweep_may_jump_only_with_inertia(tmp_path, inertia, is_withheld):
+    path = write_sweep(tmp_path / "a.h5", 0.19, 0.09, 8, stages=16, model__inertia=inertia)
+    assert (
+        any(row["r_error"] is None for row in analysis.hysteresis(path, theory=False).tables["branches"]) == is_withheld
+    )
+
+
+@pytest.mark.parametrize(("coupling", "temperature", "has_error"), [(1, 1, True), (1e-6, 1, True), (0.1, 0.1, False)])
+def test_a_susceptibility_needs_the_models_own_times(tmp_path, coupling, temperature, has_error):
+    model = {"n": 100, "units": "physical", "inertia": 0, "friction": 1, "sigma": 0}
+    r = 0.3 + 0.01 * correlated(np.random.default_rng(1), 2000, 1, 1)
+    path = write_result(tmp_path / "a.h5", {"r": r}, model=model | {"coupling": coupling, "temperature": temperature})
+    assert (analysis.summary(path, theory=False).tables["means"][0]["susceptibility_error"] is not None) == has_error

@@ -28,15 +28,27 @@ def test_a_draft_takes_the_place_only_once_it_is_on_the_disk(tmp_path, monkeypat
     assert pending.target == path and path.read_text() == "new" and not draft.exists()
 
 
-def test_a_failed_sync_is_reported_and_keeps_the_old_result(tmp_path, monkeypatch):
+def test_a_failed_sync_is_reported_and_publishes_nothing(tmp_path, monkeypatch):
     def fail(_):
         raise OSError(errno.EIO, "")
 
-    earlier = mpisync.run(settings(), tmp_path / "out.h5").path.read_bytes()
     monkeypatch.setattr(writeback, "sync", fail)
     with pytest.raises(mpisync.RunError, match=r"cannot write .*out\.h5: Input/output error"):
-        mpisync.run(RUN, tmp_path / "out.h5", overwrite=True)
-    assert (tmp_path / "out.h5").read_bytes() == earlier
+        mpisync.run(RUN, tmp_path / "out.h5")
+    assert not any(tmp_path.iterdir())
+
+
+def test_an_older_result_never_stands_for_a_run_that_has_begun(tmp_path, monkeypatch):
+    mpisync.run(settings(), tmp_path / "out.h5")
+    monkeypatch.setattr(Writeback, "publish_later", None)
+    assert mpisync.run(RUN, tmp_path / "out.h5", overwrite=True).r.shape == (201, 1000)
+
+
+def test_a_search_has_no_records_however_long_its_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(Writeback, "publish_later", None)
+    run = settings(model__n=30, model__sigma=0.3, run={"time": 10**6}, rare={"target": 0.6, "trials": 20})
+    with pytest.raises(mpisync.RunStopped):
+        mpisync.run(run, tmp_path / "out.h5", walltime=0)
 
 
 def test_stopping_and_lengthening_give_the_bits_of_a_result_published_at_once(tmp_path, monkeypatch):
@@ -48,7 +60,7 @@ def test_stopping_and_lengthening_give_the_bits_of_a_result_published_at_once(tm
     mpisync.run(RUN, tmp_path / "out.h5", resume=True, overrides={"run.time": 210})
     monkeypatch.setattr(output, "WORTH_SYNCING", 10**12)
     mpisync.run(RUN, tmp_path / "plain.h5", overrides={"run.time": 210})
-    assert len(drafts) == 2
+    assert len(drafts) == 1
     assert_same_bits(tmp_path / "out.h5", tmp_path / "plain.h5")
 
 

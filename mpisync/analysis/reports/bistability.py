@@ -82,7 +82,7 @@ def _histogram(run: Run, discard: float | None, bins: int) -> _Histogram:
     if frames < switching.BATCHES or frames * replicas < FEWEST_RECORDS:
         raise TooLittleData(
             f"P(r) needs {FEWEST_RECORDS} records, at least {switching.BATCHES} from each replica, "
-            f"but {frames} × {replicas} are left; run longer"
+            f"but {frames} × {replicas} distinct ones are left; run longer"
         )
     counts = switching.batch_histograms(run.pieces("r", window.frames, window.replicas), frames, replicas, bins)
     if frames >= means.FEWEST_RECORDS and judge(window).state == State.OSCILLATING:

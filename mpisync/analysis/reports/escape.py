@@ -72,14 +72,13 @@ def _are_escapes(draft: Draft, run: Run, level: float) -> bool:
 
 
 def _note_few_escapes(draft: Draft, run: Run, escaped: survival.Flags, median: Estimate) -> None:
-    count = int(escaped.sum())
+    count, remedy = int(escaped.sum()), "add replicas" + ", or run longer" * (not escaped.all())
+    needs = f"{survival.FEWEST_FOR_AN_ERROR} escapes among {survival.FEWEST_REPLICAS} replicas or more"
     if count < survival.FEWEST_ESCAPES:
-        needs = f"{survival.FEWEST_ESCAPES} escapes, and errors {survival.FEWEST_FOR_AN_ERROR}"
-        draft.note(run, f"passage times need {needs}; add replicas, or run longer")
+        draft.note(run, f"passage times need {survival.FEWEST_ESCAPES} escapes, and errors {needs}; {remedy}")
         return
     if not survival.has_errors(count, len(escaped)):
-        needs = f"{survival.FEWEST_FOR_AN_ERROR} escapes among {survival.FEWEST_REPLICAS} replicas or more"
-        draft.note(run, f"errors need {needs}; add replicas" + ", or run longer" * (not escaped.all()))
+        draft.note(run, f"errors need {needs}; {remedy}")
     elif math.isnan(median.error):
         draft.note(run, "median_time and its error need clearly more than half to have escaped; run longer")
     if escaped.mean() < 0.5:

@@ -13,6 +13,7 @@ from mpisync.analysis.report import Draft, Report
 from mpisync.analysis.runs import Run, Sources, collect
 from mpisync.analysis.stages import Stages, read_stages
 from mpisync.analysis.states import State
+from mpisync.model.settings import values_taken
 
 Indices = NDArray[np.int64]
 
@@ -25,7 +26,7 @@ def hysteresis(results: Sources, *, theory: bool = True, pool: bool = False) -> 
         with draft.attempt(run):
             stages, expected = read_stages(run), draft.expected(run, theory)
             is_loop = _add_loop(draft, run, stages, expected)
-            _add_branches(draft, run, stages, expected, may_jump=is_loop is not False)
+            _add_branches(draft, run, stages, expected, may_jump=is_loop is not False and not _is_continuous(run))
     return draft.finish()
 
 
@@ -119,13 +120,22 @@ def _ends_in_a_wave(stages: Stages, upper: Indices, loss: float) -> bool:
     return any(stages.states[stage] == State.OSCILLATING for stage in before[-3:])
 
 
+def _is_continuous(run: Run) -> bool:
+    """Whether the transition is known to be, without a way back to show it."""
+    settings = run.settings
+    has_one_peak = settings.frequencies.distribution in ("gaussian", "lorentzian")
+    is_equilibrium = not any(values_taken(settings, "sigma"))
+    return settings.is_classic and (is_equilibrium or (has_one_peak and not settings.model.inertia))
+
+
 def _add_branches(draft: Draft, run: Run, stages: Stages, expected: Expected, may_jump: bool) -> None:
     errors = stages.errors.copy()
     for branch in _branches(run, stages) if may_jump else ():
         errors[branch[loops.near_the_jump(stages.values[branch], stages.r[branch], run.n)]] = math.nan
     if np.isnan(errors).sum() > np.isnan(stages.errors).sum():
         draft.note(
-            run, "r has no error beside a jump, where another run may be in the other state; raise n to narrow that"
+            run,
+            "r has no error beside a jump, where another run may be in the other state; raise n and sweep.points to narrow that",
         )
     rows = zip(stages.values.tolist(), stages.directions, stages.r.mean(axis=1), errors, stages.states, strict=True)
     for value, direction, r, error, state in rows:
@@ -134,10 +144,12 @@ def _add_branches(draft: Draft, run: Run, stages: Stages, expected: Expected, ma
         draft.add("branches", run.parameters, run.partial, **columns, r_theory=predicted)
     if np.isnan(stages.errors).any():
         many = f"use {MANY_REPLICAS} replicas"
-        if stages.r.shape[1] >= MANY_REPLICAS:
+        if stages.is_noiseless and (stages.r.shape[1] < MANY_REPLICAS or not np.ptp(stages.r, axis=1).any()):
             draft.note(
-                run, "r has no error in some stages, whose replicas are split between two states or all the same"
+                run, f"without noise r has an error only at rest; {many} that differ in their phases or frequencies"
             )
+        elif stages.r.shape[1] >= MANY_REPLICAS:
+            draft.note(run, "r has no error in some stages, whose replicas are split between two states")
         elif run.alike:
             draft.note(
                 run, f"r has no error in stages that are too short or not steady; {many}, or lengthen sweep.measure"
