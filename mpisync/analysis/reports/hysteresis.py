@@ -135,7 +135,8 @@ def _add_branches(draft: Draft, run: Run, stages: Stages, expected: Expected, ma
     if np.isnan(errors).sum() > np.isnan(stages.errors).sum():
         draft.note(
             run,
-            "r has no error beside a jump, where another run may be in the other state; raise n and sweep.points to narrow that",
+            "r has no error beside a jump, where another run may be in the other state; "
+            "raise n and sweep.points to narrow that",
         )
     rows = zip(stages.values.tolist(), stages.directions, stages.r.mean(axis=1), errors, stages.states, strict=True)
     for value, direction, r, error, state in rows:
