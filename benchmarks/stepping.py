@@ -96,7 +96,7 @@ def replicas(effort: Effort) -> Iterator[Figure]:
     sizes, large = (2, 10, 100), 10**5
     runs = {n: work(n, effort.steps(5e7, 1000 * n), run={"replicas": 1000}) for n in sizes}
     runs[large] = work(large, effort.steps(5e7, large))
-    timings = take_turns({n: partial(run_here, settings) for n, settings in runs.items()}, effort.rounds)
+    timings = take_turns({n: partial(run_here, settings) for n, settings in runs.items()}, 2 * effort.rounds)
     for part, words in (("stepping", "stepping"), ("whole", "the whole run")):
         costs = {n: [1e9 * getattr(each, part) / each.rotor_steps for each in timings[n]] for n in runs}
         for n in sizes:

@@ -10,6 +10,7 @@ from mpisync.driver.plan import Plan
 from mpisync.driver.sharing import STACK_WORK, stackable
 from mpisync.errors import MpisyncError
 from mpisync.kernels.job import BLOCK
+from mpisync.machine.memory import reuse_freed_memory
 from mpisync.machine.parallel import Team
 from mpisync.machine.signals import caught_signal
 from mpisync.simulation.stacks import Stack
@@ -41,6 +42,7 @@ class Report(NamedTuple):
 class Worker:
     def __init__(self, plan: Plan, tables: Tables, team: Team, in_place: bool) -> None:
         """With `in_place`, even small states are written from where they are, and not through the outbox."""
+        reuse_freed_memory(2 * 8 * FULL_OUTBOX)
         self.outbox = Outbox()
         self.stepping_seconds = self.reduce_seconds = 0.0
         self._plan, self._tables, self._team, self._in_place = plan, tables, team, in_place

@@ -1,10 +1,11 @@
-"""How much memory this node has free."""
+"""How much memory this node has free, and keeping what we free."""
 
 import socket
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 CGROUPS = Path("/sys/fs/cgroup")
@@ -13,6 +14,11 @@ ACCOUNTS = {
     "": ("memory.max", "memory.current", ""),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
+
+
+def reuse_freed_memory(size: int) -> None:
+    """Once glibc has taken back a block this large, it keeps as much for later, and spares us its page faults."""
+    np.empty(size, np.uint8)
 
 
 def node_memory() -> tuple[str, int]:
