@@ -30,6 +30,7 @@ def noted(report, text):
     return any(text in note for note in report.notes)
 
 
+@pytest.mark.slow
 def test_noiseless_sweep_is_set_beside_the_noiseless_branch(run):
     sweep = {"start": 0.2, "stop": 0.8, "points": 7, "settle": 60, "measure": 60, "back": False}
     result = run(2000, 10, 0, None, initial=SYNCHRONIZED, sweep=sweep)

@@ -88,6 +88,7 @@ def test_partial_summary_uses_what_is_there_and_says_so(tmp_path):
     assert "partial result" in report.to_text()
 
 
+@pytest.mark.slow
 def test_reports_do_not_depend_on_the_size_of_the_pieces_read(tmp_path, monkeypatch):
     paths = {
         analysis.summary: write_result(tmp_path / "a.h5", {"r": noisy(0.75, frames=100, replicas=300)}),

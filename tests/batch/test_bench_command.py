@@ -9,6 +9,7 @@ pytestmark = pytest.mark.ranks
 QUICK = ["bench", "--largest", "1000", "-n", "5e3", "--seconds", "0.005", "--repeats", "1"]
 
 
+@pytest.mark.slow
 def test_it_reports_throughput_and_both_scalings_and_leaves_only_the_figure(tmp_path):
     found = json.loads(cli(*QUICK, "--json", "-o", "bench.png", ranks=2, cwd=tmp_path).stdout)
     assert found["latency"]["within_host"] > 0 and found["latency"]["between_hosts"] is None

@@ -189,6 +189,7 @@ def test_a_state_that_turns_non_finite_between_records_is_never_saved(tmp_path, 
             assert abs(file["begun/0-0/velocity"][()]).max() < 1e12
 
 
+@pytest.mark.slow
 def test_a_file_system_without_locks(tmp_path):
     """None can be mounted here, so a preloaded library refuses every lock as NFS without its lock daemon does."""
     if not shutil.which("cc"):

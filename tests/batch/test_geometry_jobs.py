@@ -36,6 +36,7 @@ def described(folder, kind, time):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_other_ranks(tmp_path, kind):
     file, output = described(tmp_path, kind, {"stencil": 200, "fft": 40, "network": 80}[kind]), tmp_path / "out.h5"
     command = ["run", file, "-o", output, "--resume"]

@@ -63,6 +63,7 @@ def test_a_rank_stopped_as_mpi_starts_or_ends(tmp_path, target, awaited):
     assert done.returncode == 1 and "error: stalled" in done.stderr and awaited in done.stderr, done.stderr
 
 
+@pytest.mark.slow
 def test_a_slow_write_that_holds_the_interpreter_is_no_stall(tmp_path):
     done = with_planted(tmp_path, 2, target="Output.write", rank=0, deed="ctypes.PyDLL(None).sleep(5)")
     assert done.returncode == 0, done.stderr
@@ -73,6 +74,7 @@ def test_a_timeout_too_long_to_count_never_fires(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_job_that_is_suspended_as_a_whole_goes_on(tmp_path, endless):
     with started([*PROGRAM, *endless, "--stall-timeout", 2], 2) as job:
         wait_until(lambda: checkpoints(tmp_path / "out.h5"))

@@ -99,6 +99,7 @@ def test_the_code_compiles_to_vectors_for_arm():
         pytest.param("x86-64", {"scheme": "baoab"}, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.slow
 def test_a_lesser_processor_computes_the_same_bits(tmp_path, level, integrator):
     if level not in runnable():
         pytest.skip(f"this processor cannot run code for {level}")

@@ -11,7 +11,10 @@ from support import ROOT, launch
 pytestmark = pytest.mark.ranks
 
 
-@pytest.mark.parametrize("faults", [8, pytest.param(1000, marks=[pytest.mark.soak, pytest.mark.timeout(0)])])
+@pytest.mark.parametrize(
+    "faults",
+    [pytest.param(8, marks=pytest.mark.slow), pytest.param(1000, marks=[pytest.mark.soak, pytest.mark.timeout(0)])],
+)
 def test_random_faults(tmp_path, faults):
     private = ["unshare", "--mount", "--ipc", "--map-root-user"]
     if not shutil.which("unshare") or launch([*private, "mount", "-t", "tmpfs", "tmpfs", tmp_path]).returncode:
