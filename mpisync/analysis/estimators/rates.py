@@ -26,7 +26,7 @@ LARGEST_BEND = 0.3  # c r²/λ at the top of the window
 NARROWEST = 2.5  # the ratio of its top to its bottom
 FEWEST_STEPS = 6
 DAMPED_MODES = 2.7  # how far they move r, in units of 1/√N, as measured by the scatter of λ
-LASTING_BIAS = 0.005  # of λ: what b/r² leaves of their trace in a cold system, however many replicas there are
+LASTING_BIAS = 0.004  # of λ: what b/r² leaves of their trace in a cold system, however many replicas there are
 
 
 @dataclass(frozen=True)
