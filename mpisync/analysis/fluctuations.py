@@ -42,9 +42,8 @@ def evidence_of_fluctuations(window: Window) -> float:
 def _is_long_enough(window: Window) -> bool:
     """By the model's own times, which no luck in the records can shorten."""
     replicas, model = len(window.replicas), window.run.model()
-    fastest = replace(
-        model, coupling=max(abs(model.coupling), model.temperature)
-    )  # weak coupling leaves it to the noise
+    # Under weak coupling the noise sets the pace.
+    fastest = replace(model, coupling=max(abs(model.coupling), model.temperature))
     is_brief = fastest.coupling > 0 and replicas * window.duration < LEAST_TIME * fastest.time_unit
     return not is_brief and window.friction_times >= FEWEST_FRICTION_TIMES[replicas >= MANY_REPLICAS]
 

@@ -73,7 +73,12 @@ class Run:
     @property
     def alike(self) -> bool:
         """Whether all replicas have the same stationary states."""
-        return self.one_draw or (self.settings.is_classic and not any(values_taken(self.settings, "sigma")))
+        return self.one_draw or self.is_equilibrium
+
+    @property
+    def is_equilibrium(self) -> bool:
+        """The paper's model with σ = 0 throughout, where the frequencies play no part."""
+        return self.settings.is_classic and not any(values_taken(self.settings, "sigma"))
 
     @property
     def sigma_unit(self) -> float:

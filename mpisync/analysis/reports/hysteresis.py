@@ -13,7 +13,6 @@ from mpisync.analysis.report import Draft, Report
 from mpisync.analysis.runs import Run, Sources, collect
 from mpisync.analysis.stages import Stages, read_stages
 from mpisync.analysis.states import State
-from mpisync.model.settings import values_taken
 
 Indices = NDArray[np.int64]
 
@@ -124,8 +123,7 @@ def _is_continuous(run: Run) -> bool:
     """Whether the transition is known to be, without a way back to show it."""
     settings = run.settings
     has_one_peak = settings.frequencies.distribution in ("gaussian", "lorentzian")
-    is_equilibrium = not any(values_taken(settings, "sigma"))
-    return settings.is_classic and (is_equilibrium or (has_one_peak and not settings.model.inertia))
+    return run.is_equilibrium or (settings.is_classic and has_one_peak and not settings.model.inertia)
 
 
 def _add_branches(draft: Draft, run: Run, stages: Stages, expected: Expected, may_jump: bool) -> None:
