@@ -69,6 +69,8 @@ def _run_once(team: Team, case: Case, integrator: dict[str, str], seconds: float
     work_of_one = case.n // case.ranks if case.series in ("weak", "latency") else case.n
     steps = max(round(seconds / ROTOR_SECONDS / max(work_of_one, 200)), FEWEST_STEPS)
     model = MODEL | {"n": case.n} | ({"inertia": 0} if integrator["scheme"] == "heun" else {})
+    if case.series == "latency":
+        model["temperature"] = 0  # or ranks would fill their waits with drawing noise
     settings = {"seed": 1, "model": model, "integrator": integrator | {"dt": DT}, "run": {"time": steps * DT}}
     _, account = execute(Request(settings, folder / "out.h5", overwrite=True, ranks_per_system=team.size), team)
     if not team.leads:

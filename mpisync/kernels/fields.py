@@ -11,7 +11,7 @@ from mpisync.kernels.job import (
     TORQUE_NOT_FINITE,
 )
 from mpisync.kernels.memory import pointer_to
-from mpisync.kernels.reduction import allreduce
+from mpisync.kernels.reduction import allreduce, post
 from mpisync.kernels.simd import Pointer, Record, compiled, inlined
 from mpisync.kernels.sums import (
     add_to_field,
@@ -70,12 +70,24 @@ def take_fields(job: Record, field: Pointer, limbs: Pointer) -> None:
             slot += 1
 
 
-@compiled
+@inlined
+def summed_words(job: Record, recording: bool) -> int:
+    return job.replicas * (job.field_words + (job.moment_words if recording else 0))
+
+
+@inlined
 def reduce(job: Record, recording: bool, moved: bool) -> int:
-    """Sum over all ranks. A record belongs to the start of the step, so it is taken before the field is replaced."""
+    """Sum over all ranks."""
+    post(job, summed_words(job, recording))
+    return finish_reducing(job, recording, moved)
+
+
+@compiled
+def finish_reducing(job: Record, recording: bool, moved: bool) -> int:
+    """A record belongs to the start of the step, so it is taken before the field is replaced."""
     status = call_part(job, job.geometry.exchange) if moved and job.geometry.exchange else OK
     if status == OK:
-        status = allreduce(job, job.replicas * (job.field_words + (job.moment_words if recording else 0)))
+        status = allreduce(job, summed_words(job, recording))
     if status != OK:
         return status
     unrecorded = False

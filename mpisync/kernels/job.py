@@ -23,6 +23,9 @@ MOMENT_LIMBS = 5
 BAD_TORQUE = 2**32  # what a tile adds to that word if the torque was to blame, and not the state
 
 MAILBOX_WORDS = 256  # see `kernels.reduction`
+# See `kernels.trays`. The head is a page, and a tile has room for two normal numbers a rotor.
+TRAY_TILES, TRAY_HEAD_WORDS, TRAY_TILE_WORDS = 256, 512, 2 * TILE
+TRAY_WORDS = TRAY_HEAD_WORDS + TRAY_TILES * TRAY_TILE_WORDS
 
 # A record: r_x, r_y; the moments; θ and v of each probe; the other fields.
 PLAIN_MOMENTS = 3  # ⟨v⟩, ⟨v²⟩, ⟨ω v⟩
@@ -46,7 +49,7 @@ def _words(*names: str) -> list[tuple[str, str]]:
 # Addresses of MPI's functions and values of its handles: nothing about the library is compiled in.
 MPI_ACCESS = np.dtype(
     _words("allreduce", "iallreduce", "isend", "irecv", "iprobe", "test", "wtime", "yield_core")
-    + _words("comm", "int64", "byte", "sum", "rank", "ranks", "mailboxes")
+    + _words("comm", "int64", "byte", "sum", "rank", "ranks", "mailboxes", "turn", "trays")
 )
 
 # The parts of a simulation are compiled apart, and meet through the addresses of their entry points.
@@ -85,6 +88,7 @@ JOB = np.dtype(
         *_words("row", "replicas", "first_replica"),
         ("count", "i8"),  # rotors in this rank's slice
         ("first", "i8"),  # the global index of the first of them
+        *_words("next_count", "next_first"),  # the same for the next rank; the first follows the last
         *_words("n", "seed"),
         # Fields: `orders` harmonics of all rotors, then of each population, as (r_x, r_y).
         ("orders", "i8"),
@@ -124,8 +128,10 @@ JOB = np.dtype(
         ("geometry", GEOMETRY),
         ("extras", EXTRAS),
         ("mpi", MPI_ACCESS),  # all zero for one rank
-        ("yielding", "i8"),  # whether to give up the core while waiting; must be the same on all ranks
+        ("yielding", "i8"),  # whether to give up the core while waiting; MPI needs it the same on all ranks
         ("reduce_seconds", "f8"),
+        ("drawn", "i8", (2, 2)),  # tiles on this rank's trays, by whom they are for and the parity of the step
+        ("tiles_served", "i8"),  # of this rank, whose noise another has drawn
     ]
 )
 

@@ -120,19 +120,30 @@ def load_published(_: Any, pointer: Any) -> Any:
     return operation(types.int64, (pointer,), lambda _context, builder, place: builder.load_atomic(place, "acquire", 8))
 
 
-@intrinsic
-def prefetch(_: Any, pointer: Any, index: Any, like: Any) -> Any:
-    """Ask for as much memory as the vector `like` takes. Harmless past the end of an array."""
+def _prefetch(arguments: tuple[Any, Any, Any], writing: bool) -> tuple[Any, Any]:
+    like = arguments[2]
 
     def emit(context: Any, builder: Any, base: Any, offset: Any, _: Any) -> Any:
         start = builder.bitcast(builder.gep(base, [offset]), cgutils.voidptr_t)
         signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INDEX, INDEX, INDEX])
         function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
         for line in range(0, like.lanes * like.element.bitwidth // 8, 64):
-            builder.call(function, [builder.gep(start, [INDEX(line)]), INDEX(0), INDEX(3), INDEX(1)])
+            builder.call(function, [builder.gep(start, [INDEX(line)]), INDEX(int(writing)), INDEX(3), INDEX(1)])
         return context.get_dummy_value()
 
-    return operation(types.none, (pointer, index, like), emit)
+    return operation(types.none, arguments, emit)
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any, like: Any) -> Any:
+    """Ask for as much memory as the vector `like` takes. Harmless past the end of an array."""
+    return _prefetch((pointer, index, like), writing=False)
+
+
+@intrinsic
+def prefetch_to_write(_: Any, pointer: Any, index: Any, like: Any) -> Any:
+    """The same, and take it from other cores' caches."""
+    return _prefetch((pointer, index, like), writing=True)
 
 
 @intrinsic

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from mpisync.kernels.elementary import cos_sin, log
-from mpisync.kernels.job import BLOCK
+from mpisync.kernels.job import BLOCK, NOISE, SECOND_NOISE, TILE
 from mpisync.kernels.memory import load, load_like, load_wide, pointer_to, store
 from mpisync.kernels.simd import (
     Lanes,
     Pointer,
+    Record,
     compiled,
     convert,
     filled,
@@ -119,3 +120,16 @@ def fill_normals(normals: Pointer, count: int, bits: int, working: Any) -> None:
         place = pair + (pair & -PAIRS)
         store(normals, place, convert(radius * cos, normals))
         store(normals, place + PAIRS, convert(radius * sin, normals))
+
+
+@inlined
+def draw_noise(
+    job: Record, out: int, real: Any, normals: int, working: Any, replica: int, step: int, first: int, count: int
+) -> None:
+    """A step's `normals` numbers for each rotor of a tile, as rows of a tile's length at the address `out`."""
+    bits = pointer_to(job.bits, 0, np.int64)
+    for draw in range(normals):
+        purpose = SECOND_NOISE if draw else NOISE
+        # Closing a leg uses up one step's numbers, so the next leg counts from one further.
+        fill_bits(bits, count, job.seed, purpose, job.first_replica + replica, step + job.leg, first)
+        fill_normals(pointer_to(out, draw * TILE, real), count, job.bits, working)

@@ -11,8 +11,30 @@ UNUSED_TAG = 32767
 
 
 @compiled
+def post(job: Record, words: int) -> bool:
+    """Begin an allreduce, if these sums go by mailbox. Returns whether they do."""
+    if not goes_by_mailbox(job, words):
+        return False
+    turn, sums = last_turn(job), pointer_to(job.sums, 0, np.int64)
+    turn[0] += 1
+    own = mailbox(job, job.mpi.rank, turn[0])
+    for word in range(words):
+        own[1 + word] = sums[word]
+    publish(own, turn[0])
+    return True
+
+
+@inlined
+def all_have_posted(job: Record) -> bool:
+    turn, posted = last_turn(job)[0], 0
+    for rank in range(job.mpi.ranks):
+        posted += rank == job.mpi.rank or load_published(mailbox(job, rank, turn)) == turn
+    return posted == job.mpi.ranks
+
+
+@compiled
 def allreduce(job: Record, words: int) -> int:
-    """totals ← the sum over ranks of the first `words` of `sums`, which are cleared for the next substep."""
+    """After `post`: totals ← the sum over ranks of the first `words` of `sums`, which are cleared for the next."""
     mpi, error = job.mpi, 0
     sums, totals = pointer_to(job.sums, 0, np.int64), pointer_to(job.totals, 0, np.int64)
     if mpi.allreduce == 0:
@@ -20,7 +42,7 @@ def allreduce(job: Record, words: int) -> int:
             totals[word] = sums[word]
     else:
         began = call_c(mpi.wtime, (0,), np.float64)
-        if mpi.mailboxes and words < MAILBOX_WORDS:
+        if goes_by_mailbox(job, words):
             error = through_mailboxes(job, sums, totals, words, began)
         else:
             error = through_mpi(job, words, began)
@@ -54,14 +76,24 @@ def mailbox(job: Record, rank: int, turn: int) -> Pointer:
 
 
 @inlined
+def goes_by_mailbox(job: Record, words: int) -> bool:
+    return job.mpi.mailboxes != 0 and words < MAILBOX_WORDS
+
+
+@inlined
+def last_turn(job: Record) -> Pointer:
+    """Kept apart. A rank never reads its own mailbox, which a reader may have drawn into a distant cache."""
+    return pointer_to(job.mpi.turn, 0, np.int64)
+
+
+@inlined
 def through_mailboxes(job: Record, sums: Pointer, totals: Pointer, words: int, began: float) -> int:
-    mpi = job.mpi
-    turn = max(mailbox(job, mpi.rank, 0)[0], mailbox(job, mpi.rank, 1)[0]) + 1
-    own = mailbox(job, mpi.rank, turn)
+    mpi, turn = job.mpi, last_turn(job)[0]
     for word in range(words):
-        own[1 + word], totals[word] = sums[word], 0
-    publish(own, turn)
+        totals[word] = sums[word]
     for rank in range(mpi.ranks):
+        if rank == mpi.rank:
+            continue
         theirs = mailbox(job, rank, turn)
         while load_published(theirs) != turn:
             if call_c(mpi.wtime, (0,), np.float64) > began + SPIN_SECONDS:

@@ -1,13 +1,15 @@
 """The stepping loop: steps, substeps, replicas, tiles and vectors, with an allreduce after every substep."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from mpisync.kernels.fields import finish_step, reduce, sum_tile
-from mpisync.kernels.job import NOISE, OK, SCHEME_TERMS, SECOND_NOISE, TILE
+from mpisync.kernels.fields import finish_reducing, finish_step, reduce, sum_tile, summed_words
+from mpisync.kernels.job import OK, SCHEME_TERMS, TILE
 from mpisync.kernels.memory import load, pointer_to, store, terms_at
-from mpisync.kernels.noise import fill_bits, fill_normals
+from mpisync.kernels.noise import draw_noise
+from mpisync.kernels.reduction import post
 from mpisync.kernels.schemes import SCHEMES, Terms
 from mpisync.kernels.simd import Record, compiled, inlined, nearest_integer, width
 from mpisync.kernels.tiles import (
@@ -23,6 +25,7 @@ from mpisync.kernels.tiles import (
     tile_of,
     with_torques,
 )
+from mpisync.kernels.trays import clear_trays, draw_while_waiting, take_from_tray
 from mpisync.kernels.velocities import observe_tile, report_tile
 
 
@@ -33,30 +36,36 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
 
     def advance(job: Record) -> int:
         """Step up to `job.stop`, or until every replica has stopped."""
+        ahead = False  # in the first step, the trays hold what another call has left
         while job.step < job.stop:
             due = job.step % job.record_stride == 0
+            if job.mpi.trays:
+                clear_trays(job)
             for k in range(substeps):
                 recording = due and k == 0
                 choose_orders(job, k == substeps - 1)
                 for replica in range(job.replicas):
                     if is_running(job, replica):
-                        substep(job, replica, k, recording)
-                status = reduce(job, recording, True)
+                        substep(job, replica, k, recording, ahead)
+                if post(job, summed_words(job, recording)):
+                    use_wait(job)
+                status = finish_reducing(job, recording, True)
                 if status != OK:
                     return status
             if not finish_step(job):
                 break
+            ahead = job.mpi.trays != 0
         return OK
 
     @inlined
-    def substep(job: Record, replica: int, k: int, recording: bool) -> None:
+    def substep(job: Record, replica: int, k: int, recording: bool, ahead: bool) -> None:
         """One pass over memory. A tile stays in L1 through short loops, which overlap better than a long one."""
         pull = pull_of(job, replica, job.step, times[k])
         for start in range(0, job.count, TILE):
             count, terms = min(TILE, job.count - start), terms_of(job, job.step, start, real)
             tile = with_torques(job, tile_of(job, replica, start, real), replica, start, count)
             if k == 0:
-                draw_noise(job, replica, job.step, start, count)
+                find_noise(job, replica, job.step, start, count, ahead)
                 if recording:
                     record_tile(job, replica, tile, start, count, pull)
                 move_tile(job, replica * job.row + start, tile, count, 0, terms, pull)
@@ -99,16 +108,27 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
                 store(laps, i, load(laps, i) + whole_turns)
 
     @compiled
-    def draw_noise(job: Record, replica: int, step: int, start: int, count: int) -> None:
-        bits = pointer_to(job.bits, 0, np.int64)
-        for draw in range(normals if job.noisy else 0):
-            purpose, first = SECOND_NOISE if draw else NOISE, job.first + start
-            # Closing a leg uses up one step's numbers, so the next leg counts from one further.
-            fill_bits(bits, count, job.seed, purpose, job.first_replica + replica, step + job.leg, first)
+    def find_noise(job: Record, replica: int, step: int, start: int, count: int, ahead: bool) -> None:
+        """With `ahead`, it may be on a tray."""
+        if job.noisy and job.quick_noise:
+            find_noise_in(job, np.float32, replica, step, start, count, ahead)
+        elif job.noisy:
+            find_noise_in(job, real, replica, step, start, count, ahead)
+
+    @inlined
+    def find_noise_in(job: Record, working: Any, replica: int, step: int, start: int, count: int, ahead: bool) -> None:
+        noise = pointer_to(job.noise, 0, real)
+        if not (ahead and take_from_tray(job, noise, normals, working, replica, start)):
+            draw_noise(job, job.noise, real, normals, working, replica, step, job.first + start, count)
+
+    @inlined
+    def use_wait(job: Record) -> None:
+        """Unless cores are shared, when the rank that we wait for may need this one."""
+        if job.noisy and not job.yielding:
             if job.quick_noise:
-                fill_normals(pointer_to(job.noise, draw * TILE, real), count, job.bits, np.float32)
+                draw_while_waiting(job, normals, np.float32)
             else:
-                fill_normals(pointer_to(job.noise, draw * TILE, real), count, job.bits, real)
+                draw_while_waiting(job, normals, real)
 
     @compiled
     def record_tile(job: Record, replica: int, tile: Tile, start: int, count: int, pull: Pull) -> None:
@@ -137,7 +157,7 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
             for start in range(0, job.count if is_running(job, replica) else 0, TILE):
                 count = min(TILE, job.count - start)
                 tile = with_torques(job, tile_of(job, replica, start, real), replica, start, count)
-                draw_noise(job, replica, job.step, start, count)
+                find_noise(job, replica, job.step, start, count, np.bool_(False))
                 record_tile(job, replica, tile, start, count, pull)
         return reduce(job, True, False)
 
@@ -150,7 +170,7 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
             for start in range(job.part_start, job.part_stop, TILE):
                 count = min(TILE, job.part_stop - start)
                 tile = with_torques(job, tile_of(job, replica, start, real), replica, start, count)
-                draw_noise(job, replica, step, start, count)
+                find_noise(job, replica, step, start, count, np.bool_(False))
                 out = pointer_to(job.out, replica * job.out_row + start - job.part_start, real)
                 report_tile(job, tile, count, terms_of(job, step, start, real), pull, out)
         return OK

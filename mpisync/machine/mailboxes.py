@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-TOKEN_WORDS = 16  # a whole pair of cache lines
+TOKEN_WORDS = 512  # a whole page
 
 Invitation = tuple[str, str, int]  # the host, the path and the token
 
@@ -17,7 +17,8 @@ def create(host: str, words: int) -> tuple[int, Invitation] | None:
     """A file without a name, which no kill can leave behind. Keep its descriptor open until all have joined."""
     with suppress(AttributeError, OSError):
         descriptor, token = os.memfd_create("mpisync"), secrets.randbits(63)
-        os.write(descriptor, np.array([token, *[0] * (TOKEN_WORDS - 1 + words)], np.int64).tobytes())
+        os.write(descriptor, np.int64(token).tobytes())
+        os.ftruncate(descriptor, 8 * (TOKEN_WORDS + words))  # zeros that take no memory until they are used
         return descriptor, (host, f"/proc/{os.getpid()}/fd/{descriptor}", token)
     return None
 

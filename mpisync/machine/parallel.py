@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.errors import MpisyncError
-from mpisync.kernels.job import MAILBOX_WORDS
+from mpisync.kernels.job import MAILBOX_WORDS, TRAY_WORDS
 from mpisync.machine import mailboxes
 from mpisync.machine.mpi import is_running, library_name, load_mpi
 from mpisync.machine.watchdog import Watchdog, end_job
@@ -38,6 +38,7 @@ class Team:
         self.crowded = crowded  # some node has more ranks than cores, so waiting must not spin
         self.watchdog: Watchdog | None = None
         self.agreed_error: BaseException | None = None
+        self._turn = np.zeros(1, np.int64)  # reductions through the mailboxes so far
 
     @property
     def library(self) -> str:
@@ -150,17 +151,20 @@ class Team:
         handle_type = ctypes.c_int32 if mpi._sizeof(mpi.Comm) == 4 else ctypes.c_int64
         handles = {"comm": self.comm, "int64": mpi.INT64_T, "byte": mpi.BYTE, "sum": mpi.SUM}
         access |= {"rank": self.rank, "ranks": self.size}
-        access["mailboxes"] = 0 if self._mailboxes is None else self._mailboxes.ctypes.data
+        shared = self._shared_words
+        access["mailboxes"] = 0 if shared is None else shared.ctypes.data
+        access["turn"] = self._turn.ctypes.data
+        access["trays"] = 0 if shared is None else shared[2 * self.size * MAILBOX_WORDS :].ctypes.data
         return access | {name: handle_type(item.handle).value for name, item in handles.items()}
 
     @cached_property
-    def _mailboxes(self) -> NDArray[np.int64] | None:
-        """If all ranks are on one node, and so few that each can read all the others'."""
+    def _shared_words(self) -> NDArray[np.int64] | None:
+        """Mailboxes and then trays, if all ranks are on one node, and so few that each can read all the others'."""
         if self.size > MOST_MAILBOX_RANKS or os.environ.get("MPISYNC_REDUCE") == "mpi":
             host, made = "", None
         else:
             host = load_mpi().Get_processor_name()
-            made = mailboxes.create(host, 2 * self.size * MAILBOX_WORDS) if self.leads else None
+            made = mailboxes.create(host, self.size * (2 * MAILBOX_WORDS + 4 * TRAY_WORDS)) if self.leads else None
         joined = mailboxes.join(host, self.broadcast(made[1] if made else None))
         all_joined = all(self.allgather(joined is not None))
         if made:

@@ -63,6 +63,7 @@ class System:
         self.clock_offsets = np.zeros(len(replicas), np.int64)
         self.r_sums = np.zeros(len(replicas))
         self._buffers: list[NDArray[Any]] = []
+        self._team = team  # owns memory that the job points to
         self._events = 0  # that have acted
         self._describe(team)
         try:
@@ -175,6 +176,8 @@ class System:
         populations, moments, probes = len(point.settings.populations or ()), moment_count(point), len(point.probes)
         fields = orders * (1 + populations)
         self._set(row=padded(len(self.rotors)), count=len(self.rotors), first=self.rotors.start, n=point.n)
+        following = slice_of(point.n, (team.rank + 1) % team.size, team.size)
+        self._set(next_count=len(following), next_first=following.start)
         self._set(replicas=len(self.replicas), first_replica=self.replicas.start, seed=point.noise_seed)
         self._set(orders=orders, populations=populations, fields=fields, moments=moments)
         self._set(
