@@ -1,5 +1,6 @@
 """Turn the numba functions into one self-contained LLVM module, which runs without numba."""
 
+import re
 from collections.abc import Callable, Mapping
 
 import llvmlite.binding as llvm
@@ -39,7 +40,13 @@ def build_module(functions: Mapping[str, Callable[[Record], int]]) -> llvm.Modul
     merging.add_merge_functions_pass()  # entry points bring their own copies of what they share
     merging.run(module, builder)
     builder.getModulePassManager().run(module, builder)
-    return module
+    return _with_frame_pointers(module)
+
+
+def _with_frame_pointers(module: llvm.ModuleRef) -> llvm.ModuleRef:
+    """Without one LLVM does not align the stack, and spilled vectors straddle cache lines in every other launch."""
+    text = re.sub(r"^attributes #\d+ = \{", r'\g<0> "frame-pointer"="all"', str(module), flags=re.MULTILINE)
+    return llvm.parse_assembly(text)
 
 
 def _is_inlined(function: llvm.ValueRef) -> bool:

@@ -65,7 +65,14 @@ def test_the_sines_stay_in_registers(cpu):
     """On a Zen every store holds up the products for a cycle."""
     assembly = named_target(cpu).machine().emit_assembly(module_for(cpu, LOOPS[0]).clone())
     loops = [loop for loop in inner_loops(assembly) if "prefetch" in loop]
-    assert loops and not any(re.search(r"%ymm\d+, -?\d*\(%rsp\)", loop) for loop in loops)
+    assert loops and not any(re.search(r"%ymm\d+, -?\d*\(%r[sb]p\)", loop) for loop in loops)
+
+
+@pytest.mark.parametrize("cpu", ["znver3", "haswell", "skylake-avx512"])
+def test_vectors_on_the_stack_are_aligned(cpu):
+    """Otherwise the speed depends on where a launch happens to put the stack."""
+    loops = "".join(inner_loops(named_target(cpu).machine().emit_assembly(module_for(cpu, LOOPS[0]).clone())))
+    assert re.findall(r"vmov(?:up[sd]|dqu\d*)\s.*\(%r[sb]p\), %[yz]mm", loops) == []
 
 
 def test_the_check_notices_scalar_code():
