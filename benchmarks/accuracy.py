@@ -151,12 +151,11 @@ def draw(found: dict[str, list[Bias]], costs: dict[str, float]) -> None:
         for (scheme, series), colour, marker in zip(found.items(), PALETTE, "osD^", strict=False):
             dt, size, error = np.transpose([(each.dt, abs(each.value), each.error) for each in series])
             seconds = costs[scheme] * 1e-9 * N * 1000 / dt
-            label = "vectorised C, the paper's scheme" if scheme == "paper" else scheme
-            axes.errorbar(seconds, size, error, color=colour, marker=marker, label=label)
-            for step, x, y in zip(dt, seconds, size, strict=True):
-                axes.annotate(f"{step:g}", (x, y), (4, 3), textcoords="offset points", fontsize="x-small", color=colour)
+            name = "C, the paper's scheme" if scheme == "paper" else scheme
+            steps = ", ".join(f"{step:g}" for step in sorted(dt, reverse=True))  # from left to right
+            axes.errorbar(seconds, size, error, color=colour, marker=marker, label=f"{name}: dt = {steps}")
         axes.axhline(ALLOWED_BIAS, color="grey", linestyle=":")
-        axes.set(xscale="log", yscale="log", ylim=(1e-5, 0.1), title="$m = 20$, $T = 0.25$, $σ = 0.18$; labels are dt")
+        axes.set(xscale="log", yscale="log", ylim=(1e-5, 0.1), title="$m = 20$, $T = 0.25$, $σ = 0.18$")
         axes.set(xlabel="seconds for $t = 1000$ at $N = 10^5$", ylabel=r"error in stationary $\langle r \rangle$")
         axes.legend(loc="lower right")
 
