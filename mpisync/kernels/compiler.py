@@ -27,6 +27,7 @@ def build_module(functions: Mapping[str, Callable[[Record], int]]) -> llvm.Modul
         for symbol in (*part.functions, *part.global_variables):
             if symbol.name == dispatcher.overloads[JOB_TYPE,].fndesc.mangled_name:
                 symbol.name = name
+                symbol.add_function_attribute("noinline")  # so that it has attributes, which a frame pointer joins
             elif not symbol.is_declaration:
                 symbol.linkage = "internal"
                 if "mpisync" in symbol.name.partition("B")[0] and symbol.is_function and not _is_inlined(symbol):

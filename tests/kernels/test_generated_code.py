@@ -68,11 +68,15 @@ def test_the_sines_stay_in_registers(cpu):
     assert loops and not any(re.search(r"%ymm\d+, -?\d*\(%r[sb]p\)", loop) for loop in loops)
 
 
+@pytest.mark.parametrize("loop", [LOOPS[0], *(pytest.param(loop, marks=pytest.mark.long) for loop in LOOPS[1:])])
 @pytest.mark.parametrize("cpu", ["znver3", "haswell", "skylake-avx512"])
-def test_vectors_on_the_stack_are_aligned(cpu):
+def test_vectors_on_the_stack_are_aligned(cpu, loop):
     """Otherwise the speed depends on where a launch happens to put the stack."""
-    loops = "".join(inner_loops(named_target(cpu).machine().emit_assembly(module_for(cpu, LOOPS[0]).clone())))
-    assert re.findall(r"vmov(?:up[sd]|dqu\d*)\s.*\(%r[sb]p\), %[yz]mm", loops) == []
+    assembly = named_target(cpu).machine().emit_assembly(module_for(cpu, loop).clone())
+    functions = re.findall(r"^(\w+):\n(.*?)^\.Lfunc_end", assembly, re.MULTILINE | re.DOTALL)
+    spilling = {name: code for name, code in functions if re.search(r"%[yz]mm\d+, -?\d*\(%rsp\)", code)}
+    assert spilling
+    assert [name for name, code in spilling.items() if not re.search(r"andq\s+\$-(32|64), %rsp", code)] == []
 
 
 def test_the_check_notices_scalar_code():
