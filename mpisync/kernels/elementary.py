@@ -1,4 +1,4 @@
-"""Sine, cosine, logarithm and arctangent on vectors, without branches. The polynomials are minimax fits."""
+"""Sine, cosine, logarithm and arctangent on vectors, without branches. The polynomials are near-minimax fits."""
 
 import math
 
