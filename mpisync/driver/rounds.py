@@ -34,7 +34,7 @@ class Progress:
     r: float | None = None
     seconds: float = 0.0
     compute_seconds: float = 0.0
-    reduce_seconds: float = 0.0  # includes waiting for slower ranks
+    reduce_seconds: float = 0.0  # includes idle waiting for slower ranks, but not noise drawn meanwhile
     output_seconds: float = 0.0
 
 

@@ -88,7 +88,7 @@ JOB = np.dtype(
         *_words("row", "replicas", "first_replica"),
         ("count", "i8"),  # rotors in this rank's slice
         ("first", "i8"),  # the global index of the first of them
-        *_words("next_count", "next_first"),  # the same for the next rank; the first follows the last
+        *_words("next_count", "next_first"),  # the same for the next rank, in a ring
         *_words("n", "seed"),
         # Fields: `orders` harmonics of all rotors, then of each population, as (r_x, r_y).
         ("orders", "i8"),

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from mpisync.kernels.job import TILE, TRAY_HEAD_WORDS, TRAY_TILE_WORDS, TRAY_TILES, TRAY_WORDS
+from mpisync.kernels.job import BLOCK, TILE, TRAY_HEAD_WORDS, TRAY_TILE_WORDS, TRAY_TILES, TRAY_WORDS
 from mpisync.kernels.memory import load_16, load_published, pointer_to, prefetch, prefetch_to_write, publish, store
 from mpisync.kernels.noise import draw_noise
 from mpisync.kernels.reduction import all_have_posted
 from mpisync.kernels.simd import Pointer, Record, compiled, convert, inlined
+from mpisync.kernels.tiles import is_running
 
 OWN, NEXT = 0, 1  # for whom a tray is filled
 
@@ -54,13 +55,13 @@ def draw_while_waiting(job: Record, normals: int, working: Any) -> None:
         for index in range(job.drawn[whose, step & 1], min(tiles * job.replicas, TRAY_TILES)):
             if all_have_posted(job):
                 return
-            place = place_on(tray(job, job.mpi.rank, whose, step), index)
-            row = pointer_to(place, 0, working)
-            for i in range(0, normals * TILE, 16):
-                prefetch_to_write(row, i, load_16(row, 0))
             replica, tile = divmod(tiles * job.replicas - 1 - index if whose == NEXT else index, tiles)
-            start = tile * TILE
-            draw_noise(job, place, working, normals, working, replica, step, first + start, min(TILE, count - start))
+            if is_running(job, replica):
+                place, rotors = place_on(tray(job, job.mpi.rank, whose, step), index), min(TILE, count - tile * TILE)
+                row = pointer_to(place, 0, working)
+                for i in range(0, normals * TILE, 16):
+                    prefetch_to_write(row, i, load_16(row, 0))
+                draw_noise(job, place, working, normals, working, replica, step, first + tile * TILE, rotors)
             set_count(job, whose, index + 1)
 
 
@@ -82,6 +83,8 @@ def take_from_tray(job: Record, noise: Pointer, normals: int, working: Any, repl
             return False
         place = place_on(served, index)
         job.tiles_served += 1
-    for i in range(0, normals * TILE, 16):
-        store(noise, i, convert(load_16(pointer_to(place, 0, working), i), noise))
+    drawn = (min(TILE, job.count - start) + BLOCK - 1) // BLOCK * BLOCK  # beyond them lies what others have left
+    for row in range(0, normals * TILE, TILE):
+        for i in range(row, row + drawn, 16):
+            store(noise, i, convert(load_16(pointer_to(place, 0, working), i), noise))
     return True

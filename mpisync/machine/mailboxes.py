@@ -3,7 +3,7 @@
 import mmap
 import os
 import secrets
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +15,12 @@ Invitation = tuple[str, str, int]  # the host, the path and the token
 
 def create(host: str, words: int) -> tuple[int, Invitation] | None:
     """A file without a name, which no kill can leave behind. Keep its descriptor open until all have joined."""
-    with suppress(AttributeError, OSError):
+    with suppress(AttributeError, OSError), ExitStack() as on_failure:
         descriptor, token = os.memfd_create("mpisync"), secrets.randbits(63)
+        on_failure.callback(os.close, descriptor)
         os.write(descriptor, np.int64(token).tobytes())
         os.ftruncate(descriptor, 8 * (TOKEN_WORDS + words))  # zeros that take no memory until they are used
+        on_failure.pop_all()
         return descriptor, (host, f"/proc/{os.getpid()}/fd/{descriptor}", token)
     return None
 

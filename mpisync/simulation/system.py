@@ -50,7 +50,10 @@ class Part(NamedTuple):
 
 
 class System:
-    """Methods that call compiled code are collective over `team`, except `velocities`."""
+    """Methods that call compiled code are collective over `team`, except `velocities`.
+
+    `rotors` is for a team of one. Ranks expect each other to hold the slices of `slice_of`.
+    """
 
     def __init__(
         self, point: PointPlan, replicas: range, team: Team, rotors: range | None = None, tables: Tables | None = None

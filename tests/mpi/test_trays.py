@@ -4,6 +4,8 @@ Runs do not draw ahead when ranks outnumber cores, so these tests step systems d
 some rank always waits.
 """
 
+import ctypes
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -11,7 +13,7 @@ from support import settings
 
 import mpisync
 from mpisync.driver.plan import make_plan
-from mpisync.kernels.job import TILE, TRAY_TILES
+from mpisync.kernels.job import MAILBOX_WORDS, TILE, TRAY_HEAD_WORDS, TRAY_TILE_WORDS, TRAY_TILES, TRAY_WORDS
 from mpisync.machine.parallel import Team
 from mpisync.simulation.filling import fill_initial_state
 from mpisync.simulation.system import System
@@ -24,6 +26,7 @@ RUNS = {
     "noise in double precision": {"integrator__scheme": "symplectic4"},
     "single": {"integrator__precision": "single"},
     "two numbers a rotor": {"integrator__scheme": "exponential"},
+    "one reduction a step": {"integrator__scheme": "baoab"},
     "replicas": {"run__replicas": 3},
     "an empty slice": {"model__n": 400, "run__replicas": 4},
     "ring": {"lattice": {"shape": [LOPSIDED]}, "model__n": None},
@@ -63,6 +66,38 @@ def test_two_ranks_step_as_one_does(last_ranks, name):
             for stop in (1, 2, 5, 9, 100):
                 assert_alike(split, whole, stop)
             assert_served_alike(split, whole, comm, 200)
+
+
+def test_replicas_may_stop_one_after_another(last_ranks):
+    changes = {"run__replicas": 4, "run__stop_above": 0.2, "initial": {"state": "incoherent"}, "model__sigma": 0.01}
+    with last_ranks(2) as comm:
+        if comm:
+            split, whole = started(Team(comm), **changes), started(Team(), **changes)
+            assert_served_alike(split, whole, comm, 2000)
+            assert split.steps.tolist() == whole.steps.tolist() and len(set(split.steps[split.steps < 0])) > 1
+
+
+def test_a_rank_without_noise_may_lie_beside_one_with_it(last_ranks):
+    populations = {"cold": {"n": TILE, "temperature": 0}, "warm": {"n": LOPSIDED - TILE}}
+    with last_ranks(2) as comm:
+        if comm:
+            pair = [started(team, populations=populations, model__n=None) for team in (Team(comm), Team())]
+            assert_alike(*pair, 100)
+
+
+def test_what_lies_beyond_a_short_tile_stays_on_the_tray(last_ranks):
+    """Once the noise is switched off, the last tile's numbers are multiplied by zero, so they must be finite."""
+    with last_ranks(2) as comm:
+        if comm:
+            team = Team(comm)
+            split, whole = started(team, model__n=2 * TILE + 5), started(Team(), model__n=2 * TILE + 5)
+            trays = team._shared_words[2 * team.size * MAILBOX_WORDS :].reshape(-1, TRAY_WORDS)
+            trays[:, TRAY_HEAD_WORDS : TRAY_HEAD_WORDS + 2 * TRAY_TILE_WORDS] = -1  # NaN in both precisions
+            comm.Barrier()
+            assert_served_alike(split, whole, comm, 50)
+            assert np.isfinite(
+                np.ctypeslib.as_array((ctypes.c_double * TILE).from_address(int(split.job["noise"])))
+            ).all()
 
 
 def test_records_may_be_too_long_for_a_mailbox(last_ranks):
