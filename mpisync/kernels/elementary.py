@@ -96,8 +96,14 @@ def unsigned_sin_of(turns: Lanes) -> Lanes:
 
 
 @inlined
+def signed(size: Lanes, sign: Lanes) -> Lanes:
+    """Of a size that is never negative, which saves AVX2 an instruction."""
+    return from_bits(to_bits(size) | (to_bits(sign) & to_bits(filled(sign, -0.0))))
+
+
+@inlined
 def cos_sin(turns: Lanes) -> tuple[Lanes, Lanes]:
-    return cos_of(turns), with_sign_of(unsigned_sin_of(turns), turns)
+    return cos_of(turns), signed(unsigned_sin_of(turns), turns)
 
 
 @inlined

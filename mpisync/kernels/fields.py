@@ -1,19 +1,24 @@
 """The mean fields: summed a tile at a time, reduced over the ranks, and recorded."""
 
+from typing import Any
+
 import numpy as np
 
+from mpisync.kernels.elementary import cos_of, signed, unsigned_sin_of
 from mpisync.kernels.job import (
     BAD_TORQUE,
     FIELD_LIMBS,
     MOMENT_LIMBS,
     NOT_FINITE,
     OK,
+    TILE,
     TORQUE_NOT_FINITE,
 )
-from mpisync.kernels.memory import pointer_to
+from mpisync.kernels.memory import column_zeros, load_column, load_wide, pointer_to, prefetch, store, store_column
 from mpisync.kernels.reduction import allreduce, post
-from mpisync.kernels.simd import Pointer, Record, compiled, inlined
+from mpisync.kernels.simd import COLUMN_ROWS, Pointer, Record, add_rows, compiled, inlined, lane_sum, width
 from mpisync.kernels.sums import (
+    Phasor,
     add_to_field,
     field_limbs,
     field_mean,
@@ -22,14 +27,60 @@ from mpisync.kernels.sums import (
     moment_mean,
     sum_between,
 )
-from mpisync.kernels.tiles import Tile, call_on_tile, call_part, is_running, take_trigonometry
+from mpisync.kernels.tiles import (
+    Tile,
+    call_on_tile,
+    call_part,
+    is_lean,
+    is_running,
+    prefetch_state,
+    take_trigonometry,
+    tile_of,
+)
+
+
+@inlined
+def sum_columns(job: Record, tile: Tile, following: Tile, keeping: bool) -> Phasor:
+    """`take_trigonometry` and `sum_between` of a whole tile in one loop, with the same bits.
+
+    It goes down one column after another, so that the sums need few registers.
+    """
+    sums, zero = pointer_to(job.lane_sums, 0, tile.theta), column_zeros(tile.theta)
+    row, lag, fetched = width(load_wide(sums, 0)), job.geometry.lag, 0
+    for lane in range(0, row, width(zero)):
+        x = y = zero
+        for i in range(lane, lane + TILE, COLUMN_ROWS * row):
+            turns = load_column(tile.theta, i)
+            if keeping:  # a lean tile has fetched it while it moved
+                prefetch_state(following, fetched, turns)
+            prefetch(following.cos, fetched + lag, turns)
+            prefetch(following.sin, fetched + lag, turns)
+            fetched += width(turns)
+            cos = cos_of(turns)
+            if keeping:
+                store_column(tile.cos, i, cos)
+            x = add_rows(x, cos)
+            sin = signed(unsigned_sin_of(turns), load_column(tile.theta, i))
+            if keeping:
+                store_column(tile.sin, i, sin)
+            y = add_rows(y, sin)
+        store(sums, lane, x)
+        store(sums, row + lane, y)
+    return lane_sum(load_wide(sums, 0)), lane_sum(load_wide(sums, row))
 
 
 @compiled
-def sum_tile(job: Record, replica: int, tile: Tile, start: int, count: int) -> None:
+def sum_tile(job: Record, replica: int, start: int, real: Any) -> None:
     """Take the cosine and sine of every phase, keep them for the next kick, and add them to the fields."""
-    take_trigonometry(tile, count, job.geometry.lag)
-    limbs, (x, y) = field_limbs(job, job.sums, replica), sum_between(tile.cos, tile.sin, np.int64(0), count)
+    tile, count, lag = tile_of(job, replica, start, real), min(TILE, job.count - start), job.geometry.lag
+    following, limbs = tile_of(job, replica, start + TILE + lag, real), field_limbs(job, job.sums, replica)
+    if count < TILE:
+        take_trigonometry(tile, count, lag)
+        x, y = sum_between(tile.cos, tile.sin, np.int64(0), count)
+    elif is_lean(job, start) and not job.extras.sum_fields:
+        x, y = sum_columns(job, tile, following, False)
+    else:
+        x, y = sum_columns(job, tile, following, True)
     if x != x:
         limbs[0] += 1
         return

@@ -84,7 +84,7 @@ JOB = np.dtype(
         ("laps", "i8"),  # the whole turns taken off the phases; zero while they are not counted
         # cos kθ and sin kθ begin at (k − 1) phasor_plane + replica phasor_row, for k up to local_orders or 1.
         *_words("cos", "sin", "phasor_row", "phasor_plane"),
-        ("lean", "i8"),  # whether cos and sin have room for one tile only
+        ("lean", "i8"),  # how many tiles of every two keep no cos and sin, but share the room of the very first
         *_words("row", "replicas", "first_replica"),
         ("count", "i8"),  # rotors in this rank's slice
         ("first", "i8"),  # the global index of the first of them
@@ -105,7 +105,7 @@ JOB = np.dtype(
         ("sums", "i8"),  # this rank's exact sums: all the fields, then all the moments
         ("totals", "i8"),  # the same over all ranks
         # Addresses of working space.
-        *_words("bits", "noise", "request", "reply"),
+        *_words("bits", "noise", "lane_sums", "request", "reply"),
         ("local", "i8"),  # local_orders × (cos, sin) × TILE_ROOM: a tile's local fields
         ("address", "i8"),  # of this job
         ("tile", np.dtype(_words("replica", "start", "count", "orders"))),  # what a part is asked to work on

@@ -7,12 +7,28 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mpisync.kernels.simd import INDEX, WIDE_BITS, Vector, element_of, lanes_of, operation
+from mpisync.kernels.job import PADDING
+from mpisync.kernels.simd import (
+    COLUMN_BITS,
+    COLUMN_ROWS,
+    INDEX,
+    WIDE_BITS,
+    Vector,
+    element_of,
+    joined,
+    lanes_of,
+    operation,
+    split,
+)
 
 
 def read_vector(context: Any, builder: Any, kind: Vector, pointer: Any, index: Any) -> Any:
     vector = context.get_value_type(kind)
     return builder.load(builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer()), align=4)
+
+
+def _write_vector(builder: Any, pointer: Any, index: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(builder.gep(pointer, [index]), value.type.as_pointer()), align=4)
 
 
 def _load(kind: Vector, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -33,6 +49,12 @@ def load_like(_: Any, pointer: Any, index: Any, like: Any) -> Any:
 @intrinsic
 def load_wide(_: Any, pointer: Any, index: Any) -> Any:
     return _load(Vector(pointer.dtype, WIDE_BITS // pointer.dtype.bitwidth), (pointer, index))
+
+
+@intrinsic
+def load_long(_: Any, pointer: Any, index: Any) -> Any:
+    """Twice what `load` takes, for loops of long polynomials, so far as the padding allows."""
+    return _load(Vector(pointer.dtype, min(2 * lanes_of(pointer), PADDING)), (pointer, index))
 
 
 @intrinsic
@@ -98,10 +120,48 @@ def rows_at(_: Any, address: Any, count: Any, index: Any, like: Any) -> Any:
 @intrinsic
 def store(_: Any, pointer: Any, index: Any, x: Any) -> Any:
     def emit(context: Any, builder: Any, base: Any, offset: Any, value: Any) -> Any:
-        builder.store(value, builder.bitcast(builder.gep(base, [offset]), value.type.as_pointer()), align=4)
+        _write_vector(builder, base, offset, value)
         return context.get_dummy_value()
 
     return operation(types.none, (pointer, index, x), emit) if pointer.dtype == x.element else None
+
+
+def _row_of_column(pointer: Any) -> Vector:
+    return Vector(pointer.dtype, COLUMN_BITS // pointer.dtype.bitwidth)
+
+
+def _row_starts(builder: Any, pointer: Any, index: Any) -> list[Any]:
+    return [builder.add(index, index.type(row * WIDE_BITS // pointer.dtype.bitwidth)) for row in range(COLUMN_ROWS)]
+
+
+@intrinsic
+def column_zeros(_: Any, pointer: Any) -> Any:
+    """As wide as one row of a column."""
+    kind = _row_of_column(pointer)
+    return operation(kind, (pointer,), lambda context, *_: ir.Constant(context.get_value_type(kind), None))
+
+
+@intrinsic
+def load_column(_: Any, pointer: Any, index: Any) -> Any:
+    row = _row_of_column(pointer)
+
+    def emit(context: Any, builder: Any, base: Any, offset: Any) -> Any:
+        return joined(
+            builder, [read_vector(context, builder, row, base, i) for i in _row_starts(builder, pointer, offset)]
+        )
+
+    return operation(Vector(row.element, COLUMN_ROWS * row.lanes), (pointer, index), emit)
+
+
+@intrinsic
+def store_column(_: Any, pointer: Any, index: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, base: Any, offset: Any, value: Any) -> Any:
+        rows = split(builder, value, x.lanes // COLUMN_ROWS)
+        for start, row in zip(_row_starts(builder, pointer, offset), rows, strict=True):
+            _write_vector(builder, base, start, row)
+        return context.get_dummy_value()
+
+    return operation(types.none, (pointer, index, x), emit)
 
 
 @intrinsic

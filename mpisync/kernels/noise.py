@@ -10,7 +10,7 @@ import numpy as np
 
 from mpisync.kernels.elementary import cos_sin, log
 from mpisync.kernels.job import BLOCK, NOISE, SECOND_NOISE, TILE
-from mpisync.kernels.memory import load, load_like, load_wide, pointer_to, store
+from mpisync.kernels.memory import load, load_16, load_like, load_wide, pointer_to, store
 from mpisync.kernels.simd import (
     Lanes,
     Pointer,
@@ -20,6 +20,7 @@ from mpisync.kernels.simd import (
     filled,
     fma,
     from_bits,
+    halves,
     inlined,
     is_double,
     lane_numbers,
@@ -66,13 +67,12 @@ def counter_words(like: Lanes, index: int, purpose: int, step: int) -> tuple[Lan
 @compiled
 def fill_bits(bits: Pointer, count: int, seed: int, purpose: int, replica: int, step: int, first: int) -> None:
     """One word for each pair of the `count` rotors from `first`, which are within one tile."""
-    zero, index = zeros(bits), first // 4
+    zero, index = filled(load_16(bits, 0), 0), first // 4
     (c1, c2), c3 = counter_words(zero, index, purpose, step), filled(zero, replica)
-    for i in range(0, (count + BLOCK - 1) // BLOCK * COUNTERS, width(bits)):
+    for i in range(0, (count + BLOCK - 1) // BLOCK * COUNTERS, COUNTERS):
         former, latter = philox(lane_numbers(zero) + (index + i), c1, c2, c3, seed)
-        place = i + (i & -COUNTERS)
-        store(bits, place, former)
-        store(bits, place + COUNTERS, latter)
+        store(bits, 2 * i, former)
+        store(bits, 2 * i + COUNTERS, latter)
 
 
 @inlined
@@ -86,7 +86,7 @@ def uniform_pair(word: Lanes, like: Lanes) -> tuple[Lanes, Lanes]:
         level = from_bits(((word >> 24) << 12) & 0xFFFFFFFFFFFFF | one) - (1.0 - 2.0**-41)
         angle = from_bits(((word & 0xFFFFFF) << 28) | one) - (1.5 - 2.0**-25)
         return convert(level, like), convert(angle, like)
-    top, bottom = convert(word >> 32, np.int32), convert(word, np.int32)
+    top, bottom = halves(word)
     rest = convert((top & 0xFF) << 8 | bottom >> 24, like)
     coarse = fma(convert(top >> 8, like), 2.0**-24, fma(rest, 2.0**-40, 2.0**-41))
     return coarse, fma(convert((bottom & 0xFFFFFF) - 2**23, like), 2.0**-24, 2.0**-25)

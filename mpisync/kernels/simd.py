@@ -6,7 +6,9 @@ and nothing is fused or reordered unless written so, which is why every processo
 """
 
 import operator
+import sys
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -19,6 +21,8 @@ from mpisync.kernels.target import target
 # Two registers at a time, so that one's arithmetic fills the other's latency.
 WIDE_BITS = 1024
 VECTOR_BITS = max(2 * target().register_bits, WIDE_BITS // 2)
+# Sums see a tile as rows of WIDE_BITS. A column takes this much of so many rows, and fills four registers.
+COLUMN_BITS, COLUMN_ROWS = (WIDE_BITS, 2) if target().register_bits == 512 else (256, 4)
 
 # Annotations for compiled code, whose real types numba infers.
 Lanes = Any
@@ -52,6 +56,16 @@ def operation(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any])
 def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     indices = list(lanes)
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INDEX, len(indices)), indices))
+
+
+def joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        parts = [_pick(builder, a, b, range(2 * a.type.count)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
+def split(builder: Any, value: Any, lanes: int) -> list[Any]:
+    return [_pick(builder, value, value, range(first, first + lanes)) for first in range(0, value.type.count, lanes)]
 
 
 def broadcast(context: Any, builder: Any, value: Any, source: Any, kind: Vector) -> Any:
@@ -197,6 +211,26 @@ def lane_sum(_: Any, x: Any) -> Any:
         return builder.extract_element(value, INDEX(0))
 
     return operation(x.element, (x,), emit)
+
+
+@intrinsic
+def add_rows(_: Any, total: Any, column: Any) -> Any:
+    """One after the other, each as wide as `total`."""
+    return operation(total, (total, column), lambda _, b, sum_, x: reduce(b.fadd, split(b, x, total.lanes), sum_))
+
+
+@intrinsic
+def halves(_: Any, words: Any) -> Any:
+    """The top and the bottom 32 bits of 64-bit lanes. LLVM would narrow every shifted copy of them anew."""
+    kind = types.UniTuple(Vector(types.int32, words.lanes), 2)
+    top = int(sys.byteorder == "little")
+
+    def emit(context: Any, builder: Any, value: Any) -> Any:
+        both = builder.bitcast(value, ir.VectorType(INDEX, 2 * words.lanes))
+        parts = [_pick(builder, both, both, range(first, 2 * words.lanes, 2)) for first in (top, 1 - top)]
+        return context.make_tuple(builder, kind, parts)
+
+    return operation(kind, (words,), emit)
 
 
 def element_of(kind: Any) -> Any:

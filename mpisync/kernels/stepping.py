@@ -5,21 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from mpisync.kernels.elementary import cos_sin
 from mpisync.kernels.fields import finish_reducing, finish_step, reduce, sum_tile, summed_words
 from mpisync.kernels.job import OK, SCHEME_TERMS, TILE
-from mpisync.kernels.memory import load, pointer_to, store, terms_at
+from mpisync.kernels.memory import load, load_like, load_long, pointer_to, store, terms_at
 from mpisync.kernels.noise import draw_noise
 from mpisync.kernels.reduction import post
 from mpisync.kernels.schemes import SCHEMES, Terms
-from mpisync.kernels.simd import Record, compiled, inlined, nearest_integer, width
+from mpisync.kernels.simd import Lanes, Pointer, Record, compiled, inlined, nearest_integer, width, zeros
 from mpisync.kernels.tiles import (
     REALS,
     Pull,
     Tile,
     acceleration,
+    acceleration_at,
     call_on_tile,
+    is_lean,
     is_running,
     own_terms,
+    prefetch_state,
     pull_of,
     shared_terms,
     tile_of,
@@ -61,51 +65,59 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
     def substep(job: Record, replica: int, k: int, recording: bool, ahead: bool) -> None:
         """One pass over memory. A tile stays in L1 through short loops, which overlap better than a long one."""
         pull = pull_of(job, replica, job.step, times[k])
+        plain = not (recording or job.laps or job.torque.evaluate)
         for start in range(0, job.count, TILE):
             count, terms = min(TILE, job.count - start), terms_of(job, job.step, start, real)
-            tile = with_torques(job, tile_of(job, replica, start, real), replica, start, count)
+            tile, at = tile_of(job, replica, start, real), replica * job.row + start
+            afresh = plain and is_lean(job, start)
+            if not afresh:
+                tile = with_torques(job, tile, replica, start, count)
             if k == 0:
                 find_noise(job, replica, job.step, start, count, ahead)
                 if recording:
                     record_tile(job, replica, tile, start, count, pull)
-                move_tile(job, replica * job.row + start, tile, count, 0, terms, pull)
+                move_tile(job, at, tile, count, 0, terms, pull, afresh)
             else:
-                move_tile(job, replica * job.row + start, tile, count, k, terms, pull)
+                move_tile(job, at, tile, count, k, terms, pull, afresh)
             behind = start - job.geometry.lag  # no neighbour needs the old cosines and sines there
             if behind >= 0:
-                sum_tile(job, replica, tile_of(job, replica, behind, real), behind, min(TILE, job.count - behind))
+                sum_tile(job, replica, behind, real)
         if job.geometry.lag:
             sum_slice(job, replica, max(-(-job.count // TILE) * TILE - job.geometry.lag, 0))
 
     @inlined
-    def move_tile(job: Record, at: int, tile: Tile, count: int, k: int, terms: Terms, pull: Pull) -> None:
-        if job.laps:  # decided here, so that the loop has no branch
-            move_rotors(job, at, tile, count, k, terms, pull, True)
+    def move_tile(job: Record, at: int, tile: Tile, count: int, k: int, terms: Terms, pull: Pull, afresh: bool) -> None:
+        """With `afresh`, cosines and sines are computed on the way. All is decided here, so that no loop branches."""
+        noise, memory, dt = pointer_to(job.noise, 0, real), pointer_to(job.memory, at, real), job.dt
+        if afresh:
+            for i in range(0, count, width(load_long(noise, 0))):
+                theta = load_long(tile.theta, i)
+                prefetch_state(tile, i + TILE, theta)
+                cos, sin = cos_sin(theta)
+                move_rotors(tile, i, k, acceleration_at(cos, sin, tile, i, pull, terms), noise, memory, dt, terms)
+        elif job.laps:
+            laps = pointer_to(job.laps, at, real)
+            for i in range(0, count, width(noise)):
+                a = acceleration(tile, i, pull, terms, zeros(noise))
+                store(laps, i, load(laps, i) + move_rotors(tile, i, k, a, noise, memory, dt, terms))
         else:
-            move_rotors(job, at, tile, count, k, terms, pull, False)
+            for i in range(0, count, width(noise)):
+                move_rotors(tile, i, k, acceleration(tile, i, pull, terms, zeros(noise)), noise, memory, dt, terms)
 
     @inlined
     def move_rotors(
-        job: Record, at: int, tile: Tile, count: int, k: int, terms: Terms, pull: Pull, counting: bool
-    ) -> None:
-        noise, memory, laps = (
-            pointer_to(job.noise, 0, real),
-            pointer_to(job.memory, at, real),
-            pointer_to(job.laps, at, real),
-        )
-        dt = job.dt
-        for i in range(0, count, width(noise)):
-            theta = load(tile.theta, i)
-            rotor = theta, load(tile.velocity, i), load(memory, i) if remembers else theta
-            a, z = acceleration(tile, i, pull, terms, theta), (load(noise, i), load(noise, TILE + i))
-            theta, v, kept = move(k, rotor, a, z, dt, terms_at(terms, i, theta)[SCHEME_TERMS:])
-            whole_turns = nearest_integer(theta)
-            store(tile.theta, i, theta - whole_turns)
-            store(tile.velocity, i, v)
-            if remembers and k == 0:
-                store(memory, i, kept)
-            if counting:
-                store(laps, i, load(laps, i) + whole_turns)
+        tile: Tile, i: int, k: int, a: Lanes, noise: Pointer, memory: Pointer, dt: float, terms: Terms
+    ) -> Lanes:
+        """Returns the whole turns that were taken off the phases."""
+        theta, z = load_like(tile.theta, i, a), (load_like(noise, i, a), load_like(noise, TILE + i, a))
+        rotor = theta, load_like(tile.velocity, i, a), load_like(memory, i, a) if remembers else theta
+        theta, v, kept = move(k, rotor, a, z, dt, terms_at(terms, i, a)[SCHEME_TERMS:])
+        whole_turns = nearest_integer(theta)
+        store(tile.theta, i, theta - whole_turns)
+        store(tile.velocity, i, v)
+        if remembers and k == 0:
+            store(memory, i, kept)
+        return whole_turns
 
     @compiled
     def find_noise(job: Record, replica: int, step: int, start: int, count: int, ahead: bool) -> None:
@@ -141,7 +153,7 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
     @compiled
     def sum_slice(job: Record, replica: int, first: int) -> None:
         for start in range(first, job.count, TILE):
-            sum_tile(job, replica, tile_of(job, replica, start, real), start, min(TILE, job.count - start))
+            sum_tile(job, replica, start, real)
 
     def survey(job: Record) -> int:
         """Find the fields of phases that have just been loaded, within half a turn of zero."""

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpisync.kernels.elementary import cos_of, unsigned_sin_of
+from mpisync.kernels.elementary import cos_of, signed, unsigned_sin_of
 from mpisync.kernels.job import DRIVE, MOBILITY, OWN_FACTORS, OWN_WORDS, TERMS, TILE
 from mpisync.kernels.memory import (
     call_c,
@@ -19,7 +19,7 @@ from mpisync.kernels.memory import (
     terms_at,
 )
 from mpisync.kernels.schemes import Terms
-from mpisync.kernels.simd import Lanes, Pointer, Record, compiled, fma, inlined, width, with_sign_of
+from mpisync.kernels.simd import Lanes, Pointer, Record, compiled, fma, inlined, width
 
 REALS = {"double": np.float64, "single": np.float32}
 
@@ -35,8 +35,14 @@ class Tile(NamedTuple):
 
 
 @inlined
+def is_lean(job: Record, start: int) -> bool:
+    """Whether a tile computes its cosines and sines again, which beyond the caches is faster than fetching them."""
+    return job.lean > (start // TILE) & 1
+
+
+@inlined
 def tile_of(job: Record, replica: int, start: int, real: Any) -> Tile:
-    at, phasor = replica * job.row + start, 0 if job.lean else replica * job.phasor_row + start
+    at, phasor = replica * job.row + start, 0 if is_lean(job, start) else replica * job.phasor_row + start
     return Tile(
         pointer_to(job.theta, at, real),
         pointer_to(job.velocity, at, real),
@@ -78,26 +84,25 @@ def own_terms(job: Record, step: int, start: int, real: Any) -> Terms:
 def store_phasors(tile: Tile, i: int, turns: Lanes) -> None:
     """One after the other, and the phases read again, so that AVX2's registers hold everything."""
     store(tile.cos, i, cos_of(turns))
-    store(tile.sin, i, with_sign_of(unsigned_sin_of(turns), load_wide(tile.theta, i)))
+    store(tile.sin, i, signed(unsigned_sin_of(turns), load_wide(tile.theta, i)))
 
 
 @inlined
+def prefetch_state(tile: Tile, i: int, like: Lanes) -> None:
+    prefetch(tile.theta, i, like)
+    prefetch(tile.velocity, i, like)
+    prefetch(tile.omega, i, like)
+
+
+@compiled
 def take_trigonometry(tile: Tile, count: int, lag: int) -> None:
     """This loop only computes, so the memory is free to fetch the next tile that moves, and its neighbours."""
     for i in range(0, count, width(load_wide(tile.theta, 0))):
         turns = load_wide(tile.theta, i)
-        prefetch(tile.theta, i + TILE + lag, turns)
-        prefetch(tile.velocity, i + TILE + lag, turns)
-        prefetch(tile.omega, i + TILE + lag, turns)
+        prefetch_state(tile, i + TILE + lag, turns)
         prefetch(tile.cos, i + TILE + 2 * lag, turns)
         prefetch(tile.sin, i + TILE + 2 * lag, turns)
         store_phasors(tile, i, turns)
-
-
-@compiled
-def retake_trigonometry(job: Record, tile: Tile, count: int) -> None:
-    """Apart, so that the stepping loop stays small."""
-    take_trigonometry(tile, count, job.geometry.lag)
 
 
 @compiled
@@ -129,8 +134,8 @@ def pull_of(job: Record, replica: int, step: int, fraction: float) -> Pull:
 @inlined
 def with_torques(job: Record, tile: Tile, replica: int, start: int, count: int) -> Tile:
     """The tile that `acceleration` reads. A torque that no pull expresses is worked out, and stands in for cos θ."""
-    if job.lean:  # beyond the caches, computing them again is faster than fetching them
-        retake_trigonometry(job, tile, count)
+    if is_lean(job, start):
+        take_trigonometry(tile, count, job.geometry.lag)
     if job.geometry.gather:
         call_on_tile(job, job.geometry.gather, replica, start, count)
     if not job.torque.evaluate:
@@ -141,9 +146,14 @@ def with_torques(job: Record, tile: Tile, replica: int, start: int, count: int) 
 
 @inlined
 def acceleration(tile: Tile, i: int, pull: Pull, terms: Terms, like: Lanes) -> Lanes:
-    omega, cos, sin = load_like(tile.omega, i, like), load_like(tile.cos, i, like), load_like(tile.sin, i, like)
+    return acceleration_at(load_like(tile.cos, i, like), load_like(tile.sin, i, like), tile, i, pull, terms)
+
+
+@inlined
+def acceleration_at(cos: Lanes, sin: Lanes, tile: Tile, i: int, pull: Pull, terms: Terms) -> Lanes:
+    omega = load_like(tile.omega, i, cos)
     a = fma(cos, pull[0], fma(sin, pull[1], fma(omega, pull[2], pull[3])))
     if is_pointer(terms[0]):
-        own = terms_at(terms, i, like)
+        own = terms_at(terms, i, cos)
         return fma(a, own[MOBILITY], omega * own[DRIVE])
     return a

@@ -205,13 +205,14 @@ class System:
         shape = (1, 1, TILE) if lean else (planes, count, before + row + after)
         cos, sin = aligned_zeros(shape, real, 2688), aligned_zeros(shape, real, 3456)
         self._set(cos=self._hold(cos) + before * real.itemsize, sin=self._hold(sin) + before * real.itemsize)
-        self._set(lean=lean, phasor_row=shape[2], phasor_plane=shape[1] * shape[2])
+        self._set(lean=2 * lean, phasor_row=shape[2], phasor_plane=shape[1] * shape[2])
 
         self.field = np.zeros((count, int(job["fields"]), 2))
         words = count * int(job["field_words"] + job["moment_words"])
         buffers = {"steps": self.steps, "clock_offsets": self.clock_offsets, "r_sums": self.r_sums, "field": self.field}
         self._sums, self._totals = buffers["sums"], buffers["totals"] = np.zeros((2, words), np.int64)
         buffers["bits"], buffers["noise"] = aligned_zeros((2, 2 * TILE), "f8")
+        buffers["lane_sums"] = aligned_zeros((2, PADDING), real, 2304)
         buffers["request"], buffers["reply"] = np.zeros((2, 16), np.int64)
         buffers["local"] = aligned_zeros((planes, 2, TILE_ROOM), real, 1152)
         buffers["edges"] = np.array(population_edges(point.settings), np.int64)
