@@ -4,6 +4,7 @@ import math
 
 from mpisync.kernels.simd import (
     Lanes,
+    fetching_polynomial,
     filled,
     fma,
     from_bits,
@@ -16,6 +17,7 @@ from mpisync.kernels.simd import (
     to_bits,
     with_sign_of,
 )
+from mpisync.kernels.target import target
 
 # sin(2πx)/x in powers of x², for |x| ≤ 1/4. Their own errors in the sine are 9e-17 and 3e-9.
 SINE_DOUBLE = (
@@ -75,6 +77,9 @@ TAN_EIGHTH = math.sqrt(2) - 1
 LOG_2 = math.log(2)
 ROOT_HALF = math.sqrt(0.5)
 
+ROOM_FOR_TERMS = target().register_bits == 512  # its 32 registers have room for those of one polynomial
+fetched_sine, fetched_cosine = fetching_polynomial(SINE_DOUBLE), fetching_polynomial(COSINE_DOUBLE)
+
 
 @inlined
 def wrapped(turns: Lanes) -> Lanes:
@@ -86,13 +91,15 @@ def wrapped(turns: Lanes) -> Lanes:
 def cos_of(turns: Lanes) -> Lanes:
     """Of a wrapped angle: the sine of what it lacks of a quarter turn. The error is absolute."""
     x = 0.25 - magnitude(turns)
-    return x * (polynomial(x * x, SINE_DOUBLE) if is_double(x) else polynomial(x * x, SINE_SINGLE))
+    return x * (fetched_sine(x * x) if is_double(x) else polynomial(x * x, SINE_SINGLE))
 
 
 @inlined
 def unsigned_sin_of(turns: Lanes) -> Lanes:
     x = 0.25 - magnitude(turns)
-    return polynomial(x * x, COSINE_DOUBLE) if is_double(x) else polynomial(x * x, COSINE_SINGLE)
+    if not is_double(x):
+        return polynomial(x * x, COSINE_SINGLE)
+    return polynomial(x * x, COSINE_DOUBLE) if ROOM_FOR_TERMS else fetched_cosine(x * x)
 
 
 @inlined

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpisync.kernels.elementary import cos_sin, log
 from mpisync.kernels.job import BLOCK, NOISE, SECOND_NOISE, TILE
-from mpisync.kernels.memory import load, load_16, load_like, load_wide, pointer_to, store
+from mpisync.kernels.memory import load, load_like, load_long, load_wide, pointer_to, store
 from mpisync.kernels.simd import (
     Lanes,
     Pointer,
@@ -22,6 +22,7 @@ from mpisync.kernels.simd import (
     from_bits,
     halves,
     inlined,
+    interleaved,
     is_double,
     lane_numbers,
     sqrt,
@@ -66,13 +67,12 @@ def counter_words(like: Lanes, index: int, purpose: int, step: int) -> tuple[Lan
 
 @compiled
 def fill_bits(bits: Pointer, count: int, seed: int, purpose: int, replica: int, step: int, first: int) -> None:
-    """One word for each pair of the `count` rotors from `first`, which are within one tile."""
-    zero, index = filled(load_16(bits, 0), 0), first // 4
+    """One word for each pair of the `count` rotors from `first`, which are within one tile. Perhaps one block more."""
+    zero, index = filled(load_long(bits, 0), 0), first // 4
     (c1, c2), c3 = counter_words(zero, index, purpose, step), filled(zero, replica)
-    for i in range(0, (count + BLOCK - 1) // BLOCK * COUNTERS, COUNTERS):
+    for i in range(0, (count + BLOCK - 1) // BLOCK * COUNTERS, width(zero)):
         former, latter = philox(lane_numbers(zero) + (index + i), c1, c2, c3, seed)
-        store(bits, 2 * i, former)
-        store(bits, 2 * i + COUNTERS, latter)
+        store(bits, 2 * i, interleaved(former, latter, COUNTERS))
 
 
 @inlined

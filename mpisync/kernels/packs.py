@@ -10,7 +10,7 @@ import numpy as np
 
 from mpisync.kernels.elementary import cos_of, cos_sin
 from mpisync.kernels.job import NOISE, OK, REPORT, SCHEME_TERMS, SECOND_NOISE
-from mpisync.kernels.memory import load, load_wide, pointer_to, store
+from mpisync.kernels.memory import load, load_long, load_wide, pointer_to, store
 from mpisync.kernels.noise import counter_words, philox, to_polar
 from mpisync.kernels.schemes import SCHEMES, Terms
 from mpisync.kernels.simd import (
@@ -29,7 +29,6 @@ from mpisync.kernels.simd import (
     sqrt,
     truncated,
     width,
-    zeros,
 )
 from mpisync.kernels.tiles import Tile, acceleration, shared_terms, store_phasors
 
@@ -96,10 +95,10 @@ def pull_at(field: Pointer, lane: int, row: int, coupling: float, drive: float) 
 def draw_noise(job: Record, draw: int, step: int, first_replica: int, recording: bool, working: Any) -> None:
     """Only a record needs the partners."""
     bits, n, row, seed = pointer_to(job.bits, 0, np.int64), job.n, job.row, job.seed
-    zero, own, partners = zeros(bits), block(job, draw * SECOND), block(job, draw * SECOND + 1)
+    zero, own, partners = filled(load_long(bits, 0), 0), block(job, draw * SECOND), block(job, draw * SECOND + 1)
     c1, c2 = counter_words(zero, 0, SECOND_NOISE if draw else NOISE, step)
     for rotor in range(n):
-        for lane in range(0, row, width(bits)):
+        for lane in range(0, row, width(zero)):
             word, _ = philox(filled(zero, rotor), c1, c2, lane_numbers(zero) + (first_replica + lane), seed)
             store(bits, rotor * row + lane, word)
     squares, angles = to_polar(job.bits, n * row, working)

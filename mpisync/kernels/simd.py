@@ -7,8 +7,8 @@ and nothing is fused or reordered unless written so, which is why every processo
 
 import operator
 import sys
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -130,17 +130,32 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     return _lanewise((a, b, c), _llvm_function("fma"))
 
 
+def _horner(context: Any, builder: Any, kind: Vector, value: Any, falling_terms: Iterable[Any]) -> Any:
+    terms = (broadcast(context, builder, term, types.float64, kind) for term in falling_terms)
+    return reduce(lambda total, term: _llvm_function("fma")(builder, kind, total, value, term), terms)
+
+
 @intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     """By Horner's rule, from a tuple that starts with the constant term."""
 
     def emit(context: Any, builder: Any, value: Any, terms: Any) -> Any:
-        *rest, total = (broadcast(context, builder, c, types.float64, x) for c in cgutils.unpack_tuple(builder, terms))
-        for term in reversed(rest):
-            total = _llvm_function("fma")(builder, x, total, value, term)
-        return total
+        return _horner(context, builder, x, value, reversed(cgutils.unpack_tuple(builder, terms)))
 
     return operation(x, (x, coefficients), emit)
+
+
+def fetching_polynomial(coefficients: tuple[float, ...]) -> Any:
+    """A `polynomial` that reads each term as it needs it. LLVM would hold them all, and spill the sums of a loop."""
+    table = ir.Constant.literal_array([ir.DoubleType()(term) for term in reversed(coefficients)])
+
+    def emit(kind: Vector, context: Any, builder: Any, value: Any) -> Any:
+        known = cgutils.global_constant(builder, "terms", table)
+        unknown = builder.asm(ir.FunctionType(known.type, [known.type]), "", "=r,0", [known], side_effect=True)
+        terms = (builder.load(builder.gep(unknown, [INDEX(0), INDEX(k)])) for k in range(len(coefficients)))
+        return _horner(context, builder, kind, value, terms)
+
+    return intrinsic(lambda _, x: operation(x, (x,), partial(emit, x)))
 
 
 @intrinsic
@@ -217,6 +232,17 @@ def lane_sum(_: Any, x: Any) -> Any:
 def add_rows(_: Any, total: Any, column: Any) -> Any:
     """One after the other, each as wide as `total`."""
     return operation(total, (total, column), lambda _, b, sum_, x: reduce(b.fadd, split(b, x, total.lanes), sum_))
+
+
+@intrinsic(prefer_literal=True)
+def interleaved(_: Any, first: Any, second: Any, lanes: Any) -> Any:
+    """So many lanes of one, then of the other, and so on."""
+
+    def emit(_: Any, builder: Any, *values: Any) -> Any:
+        pairs = zip(*(split(builder, value, lanes.literal_value) for value in values[:2]), strict=True)
+        return joined(builder, [part for pair in pairs for part in pair])
+
+    return operation(Vector(first.element, 2 * first.lanes), (first, second, lanes), emit)
 
 
 @intrinsic
