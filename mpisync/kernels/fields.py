@@ -14,7 +14,7 @@ from mpisync.kernels.job import (
     TILE,
     TORQUE_NOT_FINITE,
 )
-from mpisync.kernels.memory import column_zeros, load_column, load_wide, pointer_to, prefetch, store, store_column
+from mpisync.kernels.memory import column_zeros, load_column, load_wide, pointer_to, store, store_column
 from mpisync.kernels.reduction import allreduce, post
 from mpisync.kernels.simd import COLUMN_ROWS, Pointer, Record, add_rows, compiled, inlined, lane_sum, width
 from mpisync.kernels.sums import (
@@ -31,16 +31,15 @@ from mpisync.kernels.tiles import (
     Tile,
     call_on_tile,
     call_part,
-    is_lean,
     is_running,
-    prefetch_state,
+    prefetch_next,
     take_trigonometry,
     tile_of,
 )
 
 
 @inlined
-def sum_columns(job: Record, tile: Tile, following: Tile, keeping: bool) -> Phasor:
+def sum_columns(job: Record, tile: Tile, keeping: bool) -> Phasor:
     """`take_trigonometry` and `sum_between` of a whole tile in one loop, with the same bits.
 
     It goes down one column after another, so that the sums need few registers.
@@ -51,10 +50,8 @@ def sum_columns(job: Record, tile: Tile, following: Tile, keeping: bool) -> Phas
         x = y = zero
         for i in range(lane, lane + TILE, COLUMN_ROWS * row):
             turns = load_column(tile.theta, i)
-            if keeping:  # a lean tile has fetched it while it moved
-                prefetch_state(following, fetched, turns)
-            prefetch(following.cos, fetched + lag, turns)
-            prefetch(following.sin, fetched + lag, turns)
+            if keeping:  # a lean tile has done so as it moved
+                prefetch_next(tile, fetched, lag, turns)
             fetched += width(turns)
             cos = cos_of(turns)
             if keeping:
@@ -72,15 +69,15 @@ def sum_columns(job: Record, tile: Tile, following: Tile, keeping: bool) -> Phas
 @compiled
 def sum_tile(job: Record, replica: int, start: int, real: Any) -> None:
     """Take the cosine and sine of every phase, keep them for the next kick, and add them to the fields."""
-    tile, count, lag = tile_of(job, replica, start, real), min(TILE, job.count - start), job.geometry.lag
-    following, limbs = tile_of(job, replica, start + TILE + lag, real), field_limbs(job, job.sums, replica)
+    tile, count = tile_of(job, replica, start, real), min(TILE, job.count - start)
     if count < TILE:
-        take_trigonometry(tile, count, lag)
+        take_trigonometry(tile, count, job.geometry.lag)
         x, y = sum_between(tile.cos, tile.sin, np.int64(0), count)
-    elif is_lean(job, start) and not job.extras.sum_fields:
-        x, y = sum_columns(job, tile, following, False)
+    elif job.lean and not job.extras.sum_fields:
+        x, y = sum_columns(job, tile, False)
     else:
-        x, y = sum_columns(job, tile, following, True)
+        x, y = sum_columns(job, tile, True)
+    limbs = field_limbs(job, job.sums, replica)
     if x != x:
         limbs[0] += 1
         return

@@ -75,6 +75,8 @@ EXTRAS = np.dtype(
         ("scratch", "i8"),  # address of two tile buffers
     ]
 )
+# See `kernels.trials`. `clock` is the address of C's, or zero for a slice that has no choice.
+TRIALS = np.dtype(_words("clock", "ticks", "usual_ticks", "trying", "rest", "due"))
 
 JOB = np.dtype(
     [
@@ -84,7 +86,7 @@ JOB = np.dtype(
         ("laps", "i8"),  # the whole turns taken off the phases; zero while they are not counted
         # cos kθ and sin kθ begin at (k − 1) phasor_plane + replica phasor_row, for k up to local_orders or 1.
         *_words("cos", "sin", "phasor_row", "phasor_plane"),
-        ("lean", "i8"),  # how many tiles of every two keep no cos and sin, but share the room of the very first
+        ("lean", "i8"),  # whether all tiles share the first one's room for cos and sin
         *_words("row", "replicas", "first_replica"),
         ("count", "i8"),  # rotors in this rank's slice
         ("first", "i8"),  # the global index of the first of them
@@ -127,6 +129,7 @@ JOB = np.dtype(
         ("torque", TORQUE),
         ("geometry", GEOMETRY),
         ("extras", EXTRAS),
+        ("trials", TRIALS),
         ("mpi", MPI_ACCESS),  # all zero for one rank
         ("yielding", "i8"),  # whether to give up the core while waiting; MPI needs it the same on all ranks
         ("reduce_seconds", "f8"),

@@ -152,6 +152,7 @@ def fetching_polynomial(coefficients: tuple[float, ...]) -> Any:
     def emit(kind: Vector, context: Any, builder: Any, value: Any) -> Any:
         known = cgutils.global_constant(builder, "terms", table)
         unknown = builder.asm(ir.FunctionType(known.type, [known.type]), "", "=r,0", [known], side_effect=True)
+        set.update(unknown.attributes, ("nounwind", "willreturn"))  # or what follows it could not leave a loop
         terms = (builder.load(builder.gep(unknown, [INDEX(0), INDEX(k)])) for k in range(len(coefficients)))
         return _horner(context, builder, kind, value, terms)
 

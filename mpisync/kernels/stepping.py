@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpisync.kernels.elementary import cos_sin
+from mpisync.kernels.elementary import cos_of, signed, unsigned_sin_of
 from mpisync.kernels.fields import finish_reducing, finish_step, reduce, sum_tile, summed_words
 from mpisync.kernels.job import OK, SCHEME_TERMS, TILE
 from mpisync.kernels.memory import load, load_like, load_long, pointer_to, store, terms_at
@@ -20,7 +20,6 @@ from mpisync.kernels.tiles import (
     acceleration,
     acceleration_at,
     call_on_tile,
-    is_lean,
     is_running,
     own_terms,
     prefetch_state,
@@ -30,6 +29,7 @@ from mpisync.kernels.tiles import (
     with_torques,
 )
 from mpisync.kernels.trays import clear_trays, draw_while_waiting, take_from_tray
+from mpisync.kernels.trials import clock, review_step
 from mpisync.kernels.velocities import observe_tile, report_tile
 
 
@@ -48,9 +48,11 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
             for k in range(substeps):
                 recording = due and k == 0
                 choose_orders(job, k == substeps - 1)
+                job.trials.ticks -= clock(job, k)
                 for replica in range(job.replicas):
                     if is_running(job, replica):
                         substep(job, replica, k, recording, ahead)
+                job.trials.ticks += clock(job, k)
                 if post(job, summed_words(job, recording)):
                     use_wait(job)
                 status = finish_reducing(job, recording, True)
@@ -58,6 +60,8 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
                     return status
             if not finish_step(job):
                 break
+            if job.trials.clock:
+                review_step(job, real)
             ahead = job.mpi.trays != 0
         return OK
 
@@ -65,11 +69,10 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
     def substep(job: Record, replica: int, k: int, recording: bool, ahead: bool) -> None:
         """One pass over memory. A tile stays in L1 through short loops, which overlap better than a long one."""
         pull = pull_of(job, replica, job.step, times[k])
-        plain = not (recording or job.laps or job.torque.evaluate)
+        afresh = job.lean and not (recording or job.laps or job.torque.evaluate)
         for start in range(0, job.count, TILE):
             count, terms = min(TILE, job.count - start), terms_of(job, job.step, start, real)
             tile, at = tile_of(job, replica, start, real), replica * job.row + start
-            afresh = plain and is_lean(job, start)
             if not afresh:
                 tile = with_torques(job, tile, replica, start, count)
             if k == 0:
@@ -93,7 +96,7 @@ def entry_points(scheme: str, precision: str, rotors: str) -> dict[str, Callable
             for i in range(0, count, width(load_long(noise, 0))):
                 theta = load_long(tile.theta, i)
                 prefetch_state(tile, i + TILE, theta)
-                cos, sin = cos_sin(theta)
+                cos, sin = cos_of(theta), signed(unsigned_sin_of(theta), load_long(tile.theta, i))
                 move_rotors(tile, i, k, acceleration_at(cos, sin, tile, i, pull, terms), noise, memory, dt, terms)
         elif job.laps:
             laps = pointer_to(job.laps, at, real)

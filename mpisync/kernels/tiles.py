@@ -35,14 +35,8 @@ class Tile(NamedTuple):
 
 
 @inlined
-def is_lean(job: Record, start: int) -> bool:
-    """Whether a tile computes its cosines and sines again, which beyond the caches is faster than fetching them."""
-    return job.lean > (start // TILE) & 1
-
-
-@inlined
 def tile_of(job: Record, replica: int, start: int, real: Any) -> Tile:
-    at, phasor = replica * job.row + start, 0 if is_lean(job, start) else replica * job.phasor_row + start
+    at, phasor = replica * job.row + start, 0 if job.lean else replica * job.phasor_row + start
     return Tile(
         pointer_to(job.theta, at, real),
         pointer_to(job.velocity, at, real),
@@ -94,14 +88,19 @@ def prefetch_state(tile: Tile, i: int, like: Lanes) -> None:
     prefetch(tile.omega, i, like)
 
 
+@inlined
+def prefetch_next(tile: Tile, i: int, lag: int, like: Lanes) -> None:
+    """While a loop only computes, the memory is free to fetch the next tile that moves, and its neighbours."""
+    prefetch_state(tile, i + TILE + lag, like)
+    prefetch(tile.cos, i + TILE + 2 * lag, like)
+    prefetch(tile.sin, i + TILE + 2 * lag, like)
+
+
 @compiled
 def take_trigonometry(tile: Tile, count: int, lag: int) -> None:
-    """This loop only computes, so the memory is free to fetch the next tile that moves, and its neighbours."""
     for i in range(0, count, width(load_wide(tile.theta, 0))):
         turns = load_wide(tile.theta, i)
-        prefetch_state(tile, i + TILE + lag, turns)
-        prefetch(tile.cos, i + TILE + 2 * lag, turns)
-        prefetch(tile.sin, i + TILE + 2 * lag, turns)
+        prefetch_next(tile, i, lag, turns)
         store_phasors(tile, i, turns)
 
 
@@ -134,7 +133,7 @@ def pull_of(job: Record, replica: int, step: int, fraction: float) -> Pull:
 @inlined
 def with_torques(job: Record, tile: Tile, replica: int, start: int, count: int) -> Tile:
     """The tile that `acceleration` reads. A torque that no pull expresses is worked out, and stands in for cos θ."""
-    if is_lean(job, start):
+    if job.lean:  # beyond the caches, computing them again is faster than fetching them
         take_trigonometry(tile, count, job.geometry.lag)
     if job.geometry.gather:
         call_on_tile(job, job.geometry.gather, replica, start, count)

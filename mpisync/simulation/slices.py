@@ -12,8 +12,10 @@ from mpisync.kernels.target import target
 from mpisync.simulation.point import PointPlan
 from mpisync.storage.layout import state_dtype
 
-# Beyond so many bytes on a rank, computing cosines and sines again is faster than fetching them.
-LEAN_BYTES = {True: 2**23, False: 2**26}  # with AVX-512, and with narrower vectors
+# Up to so many bytes on a rank, fetching cosines and sines is faster than computing them again.
+CACHED_BYTES = 2**23
+# Up to so many it may still be, where the vectors are narrower than AVX-512's.
+DOUBTFUL_BYTES = 2**26
 _NO_BYTES = ctypes.c_char * 0
 
 
@@ -39,8 +41,16 @@ def state_arrays(point: PointPlan) -> list[str]:
 
 def is_lean(point: PointPlan, rotors: int) -> bool:
     """Beyond the caches a slice keeps no cosines and sines. baoab's one pass a step can afford them."""
-    large = rotors * 5 * state_dtype(point.settings).itemsize > LEAN_BYTES[target().register_bits == 512]
-    return large and point.scheme != "baoab" and not point.is_local
+    return _can_be_lean(point, rotors, CACHED_BYTES if target().register_bits == 512 else DOUBTFUL_BYTES)
+
+
+def tries_lean(point: PointPlan, rotors: int) -> bool:
+    """Whether it has room for them, and finds out as it runs if they are worth keeping."""
+    return _can_be_lean(point, rotors, CACHED_BYTES) and not is_lean(point, rotors)
+
+
+def _can_be_lean(point: PointPlan, rotors: int, beyond: int) -> bool:
+    return rotors * 5 * state_dtype(point.settings).itemsize > beyond and point.scheme != "baoab" and not point.is_local
 
 
 def slice_bytes(point: PointPlan, rotors: int) -> int:

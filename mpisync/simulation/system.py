@@ -1,5 +1,6 @@
 """One rank's slice of a few replicas, and the compiled code that steps it."""
 
+import ctypes
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,11 +31,12 @@ from mpisync.simulation.geometries import make_geometry
 from mpisync.simulation.observables import moment_count
 from mpisync.simulation.packs import advance_in_packs, is_worth_packing
 from mpisync.simulation.point import PointPlan
-from mpisync.simulation.slices import address_of, aligned_zeros, is_lean, padded, slice_of, state_arrays
+from mpisync.simulation.slices import address_of, aligned_zeros, is_lean, padded, slice_of, state_arrays, tries_lean
 from mpisync.simulation.tables import Tables
 from mpisync.storage.layout import PIECE, state_dtype
 
 NEVER = np.iinfo(np.int64).max
+CLOCK = ctypes.cast(ctypes.CDLL(None).clock, ctypes.c_void_p).value
 
 
 class NotFinite(RunError):
@@ -205,7 +207,8 @@ class System:
         shape = (1, 1, TILE) if lean else (planes, count, before + row + after)
         cos, sin = aligned_zeros(shape, real, 2688), aligned_zeros(shape, real, 3456)
         self._set(cos=self._hold(cos) + before * real.itemsize, sin=self._hold(sin) + before * real.itemsize)
-        self._set(lean=2 * lean, phasor_row=shape[2], phasor_plane=shape[1] * shape[2])
+        self._set(lean=lean, phasor_row=shape[2], phasor_plane=shape[1] * shape[2])
+        job["trials"]["clock"] = CLOCK if tries_lean(point, count * row) else 0
 
         self.field = np.zeros((count, int(job["fields"]), 2))
         words = count * int(job["field_words"] + job["moment_words"])

@@ -79,3 +79,11 @@ def test_mean_phases_are_right_to_a_few_units_in_the_last_place():
 def test_mean_phases_on_the_axes_and_of_missing_records():
     x, y = np.array(np.meshgrid(*[[-1, 0, 0.5, np.nan]] * 2)).reshape(2, -1)
     np.testing.assert_array_equal(angles(x, y), np.arctan2(y, x))
+
+
+@pytest.mark.parametrize(("real", "whole"), [(np.float64, np.int64), (np.float32, np.int32)])
+def test_the_sine_has_the_sign_of_its_angle_right_up_to_its_zeros(real, whole):
+    """The sign is pasted on, so the polynomial must not dip below zero. It is far from zero beyond these angles."""
+    steps = np.arange(4096, dtype=whole)
+    turns = np.concatenate([steps.astype(real) * np.spacing(real(0.125)), (real(0.5).view(whole) - steps).view(real)])
+    assert not np.signbit(ours(turns, np.ones_like(turns))[1]).any()

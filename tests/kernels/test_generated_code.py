@@ -64,8 +64,14 @@ def test_hot_loops_use_the_full_vector_width(cpu, loop):
 def test_the_sines_stay_in_registers(cpu):
     """On a Zen every store holds up the products for a cycle."""
     assembly = named_target(cpu).machine().emit_assembly(module_for(cpu, LOOPS[0]).clone())
-    loops = [loop for loop in inner_loops(assembly) if "prefetch" in loop]
-    assert loops and not any(re.search(r"%ymm\d+, -?\d*\(%r[sb]p\)", loop) for loop in loops)
+    loops = [
+        loop for loop in inner_loops(assembly) if "prefetch" in loop or len(re.findall(r"vfmadd\d+pd", loop)) >= 60
+    ]
+    spills = {moves: [] for moves in (False, True)}
+    for loop in loops:
+        spills["vround" in loop].append(len(re.findall(r"%ymm\d+, -?\d*\(%r[sb]p\)", loop)))
+    assert max(spills[False]) == 0
+    assert max(spills[True]) <= 4  # a lean tile's loop also moves the rotors, and its cosines may wait on the stack
 
 
 @pytest.mark.parametrize("loop", [LOOPS[0], *(pytest.param(loop, marks=pytest.mark.long) for loop in LOOPS[1:])])

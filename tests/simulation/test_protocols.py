@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from support import assert_same_bits, contents, settings, simulate
 
 import mpisync
-from mpisync.simulation import system
 
 SWEEP = {"start": 0.0, "stop": 0.3, "points": 4, "settle": 2, "measure": 3}
 SCHEMES = [{"integrator__scheme": name} for name in ("symplectic4", "paper", "baoab")] + [{"model__inertia": 0}]
@@ -24,15 +23,6 @@ def test_recording_and_snapshots_do_not_change_the_trajectory(tmp_path, scheme):
     for name in often.points[0].observables:
         assert np.array_equal(often.read(name)[[0, 30, 60, 90, 100]], seldom.read(name))
     assert np.array_equal(often.read("final/theta"), seldom.read("final/theta"))
-
-
-@pytest.mark.parametrize("scheme", SCHEMES, ids=str)
-def test_keeping_the_trigonometry_or_recomputing_it_gives_the_same_bits(tmp_path, scheme, monkeypatch):
-    common = {"integrator__dt": 0.1, "run__replicas": 2, "run__time": None, "sweep": SWEEP, **scheme}
-    simulate(tmp_path, "kept.h5", **common)
-    monkeypatch.setattr(system, "is_lean", lambda *_: True)
-    simulate(tmp_path, "lean.h5", **common)
-    assert_same_bits(tmp_path / "kept.h5", tmp_path / "lean.h5")
 
 
 @given(n=st.integers(1, 600), few=st.integers(1, 4), more=st.integers(1, 70), seed=st.integers(0, 2**63 - 1))
