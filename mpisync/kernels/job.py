@@ -139,6 +139,6 @@ JOB = np.dtype(
 )
 
 
-def new_job() -> NDArray[np.void]:
-    """All zero. `np.zeros` takes ten times as long over so many fields."""
-    return np.ndarray((), JOB, bytearray(JOB.itemsize))
+def new_job(like: NDArray[np.void] | None = None) -> NDArray[np.void]:
+    """A copy, or all zero. NumPy's own ways take ten times as long over so many fields."""
+    return np.ndarray((), JOB, bytearray(JOB.itemsize if like is None else like.tobytes()))

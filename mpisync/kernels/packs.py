@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mpisync.kernels.elementary import cos_of, cos_sin
-from mpisync.kernels.job import NOISE, OK, REPORT, SCHEME_TERMS, SECOND_NOISE
-from mpisync.kernels.memory import load, load_long, load_wide, pointer_to, store
+from mpisync.kernels.job import NOISE, NOT_FINITE, OK, REPORT, SCHEME_TERMS, SECOND_NOISE
+from mpisync.kernels.memory import load, load_long, load_one, pointer_to, prefetch_to_write, store
 from mpisync.kernels.noise import counter_words, philox, to_polar
 from mpisync.kernels.schemes import SCHEMES, Terms
 from mpisync.kernels.simd import (
@@ -24,11 +24,13 @@ from mpisync.kernels.simd import (
     if_less,
     inlined,
     lane_numbers,
+    lane_sum,
     magnitude,
     nearest_integer,
     sqrt,
     truncated,
     width,
+    zeros,
 )
 from mpisync.kernels.tiles import Tile, acceleration, shared_terms, store_phasors
 
@@ -62,26 +64,23 @@ def total_at(rows: Pointer, lane: int, row: int, n: int) -> Lanes:
 
 
 @inlined
-def to_whole_units(total: Lanes, units: float, factor: float) -> Lanes:
-    """As the exact sums of `kernels.sums` round. `factor` is a power of two."""
-    return fma(truncated(total * units), factor / units, 0.0)
+def mean_in_units(total: Lanes, units: float, n: int) -> Lanes:
+    """As the exact sums of `kernels.sums` round. A power of two needs no division."""
+    whole = truncated(total * units)
+    return fma(whole, 1 / units, 0.0) / n if n & (n - 1) else fma(whole, 1 / (units * n), 0.0)
 
 
 @inlined
 def take_means(job: Record, values: Pointer, out: Pointer) -> None:
     rows, n, row = add_to_two_rows(job, values), job.n, job.row
-    if n & (n - 1):
-        for lane in range(0, row, width(out)):
-            store(out, lane, to_whole_units(total_at(rows, lane, row, n), 2.0**51, 1.0) / n)
-    else:  # the same, without dividing
-        for lane in range(0, row, width(out)):
-            store(out, lane, to_whole_units(total_at(rows, lane, row, n), 2.0**51, 1 / n))
+    for lane in range(0, row, width(out)):
+        store(out, lane, mean_in_units(total_at(rows, lane, row, n), 2.0**51, n))
 
 
 @compiled
 def find_fields(job: Record, tile: Tile) -> None:
-    for i in range(0, job.n * job.row, width(load_wide(tile.theta, 0))):
-        store_phasors(tile, i, load_wide(tile.theta, i))
+    for i in range(0, job.n * job.row, width(load_long(tile.theta, 0))):
+        store_phasors(tile, i, load_long(tile.theta, i))
     take_means(job, tile.cos, pointer_to(job.field, 0, np.float64))
     take_means(job, tile.sin, pointer_to(job.field, job.row, np.float64))
 
@@ -108,16 +107,27 @@ def draw_noise(job: Record, draw: int, step: int, first_replica: int, recording:
         store(partners, i, convert(sqrt(load(squares, i)) * cos_sin(load(angles, i))[1], own))
 
 
+@inlined
+def record_word(job: Record, word: int, frame: int, first: int, values: Pointer) -> None:
+    """Records are words × frames × `job.out_row` replicas, without the padding."""
+    record = pointer_to(job.records, (word * job.recorded + frame) * job.out_row + first, np.float64)
+    count = min(job.row, job.out_row - first)
+    whole = count - count % width(values)
+    for lane in range(0, whole, width(values)):
+        store(record, lane, load(values, lane))
+        prefetch_to_write(record, job.out_row + lane, zeros(values))
+    for lane in range(whole, count):
+        store(record, lane, load_one(values, lane))
+
+
 @compiled
-def take_record(job: Record, tile: Tile, terms: Terms, at: int) -> None:
-    """Each word of the record is a row over all packs. A moment that is out of range becomes NaN."""
+def take_record(job: Record, tile: Tile, terms: Terms, frame: int, first: int) -> bool:
+    """Returns whether all moments are in range."""
     noise, summands, size = block(job, 0), block(job, SUMMANDS), job.n * job.row
-    for lane in range(0, job.row, width(noise)):
-        pull = pull_at(pointer_to(job.field, 0, np.float64), lane, job.row, job.coupling, job.drive)
-        for word in range(2):
-            record = pointer_to(job.records, at + word * job.out_row, np.float64)
-            store(record, lane, load(pointer_to(job.field, word * job.row, np.float64), lane))
-        for i in range(lane, size, job.row):
+    field, n, row, dt = pointer_to(job.field, 0, np.float64), job.n, job.row, job.dt
+    for lane in range(0, row, width(noise)):
+        pull = pull_at(field, lane, row, job.coupling, job.drive)
+        for i in range(lane, size, row):
             thermal = fma(load(noise, i), terms[REPORT + 1], load(noise, size + i) * terms[REPORT + 2])
             v = fma(load(tile.velocity, i), terms[REPORT], thermal)
             if job.reports_torque:
@@ -125,14 +135,20 @@ def take_record(job: Record, tile: Tile, terms: Terms, at: int) -> None:
             store(summands, i, v)
             store(summands, size + i, v * v)
             store(summands, 2 * size + i, v * load(tile.omega, i))
+    for word in range(2):
+        record_word(job, word, frame, first, pointer_to(job.field, word * row, np.float64))
+    means, outliers = block(job, HALVES), zeros(noise)
     for moment in range(3):
-        record = pointer_to(job.records, at + (2 + moment) * job.out_row, np.float64)
         rows = add_to_two_rows(job, block(job, SUMMANDS + moment))
-        dt, again = job.dt, job.dt if moment == 1 else 1.0
-        for lane in range(0, job.row, width(record)):
-            total = total_at(rows, lane, job.row, job.n) * dt * again
-            mean = to_whole_units(total, 2.0**93, 1.0) / job.n / dt / again
-            store(record, lane, if_less(magnitude(total), 2.0**62, mean, np.nan))
+        for lane in range(0, row, width(means)):
+            total = total_at(rows, lane, row, n) * dt
+            if moment == 1:
+                total = total * dt
+            mean = mean_in_units(total, 2.0**93, n) / dt
+            store(means, lane, mean / dt if moment == 1 else mean)
+            outliers = outliers + if_less(magnitude(total), 2.0**62, 0.0, 1.0)
+        record_word(job, 2 + moment, frame, first, means)
+    return lane_sum(outliers) == 0
 
 
 def entry_points(scheme: str) -> dict[str, Callable[[Record], int]]:
@@ -140,7 +156,7 @@ def entry_points(scheme: str) -> dict[str, Callable[[Record], int]]:
     substeps = len(times)
 
     def advance(job: Record) -> int:
-        """`job.replicas` counts the packs. Whether all stayed finite is for the caller to check."""
+        """`job.replicas` counts the packs, and `job.recorded` the frames. The caller checks the last phases."""
         for pack in range(job.replicas):
             at = pack * job.n * job.row
             tile = Tile(
@@ -150,11 +166,12 @@ def entry_points(scheme: str) -> dict[str, Callable[[Record], int]]:
                 pointer_to(job.cos, 0, np.float64),
                 pointer_to(job.sin, 0, np.float64),
             )
-            advance_pack(job, tile, pack * job.row)
+            if not advance_pack(job, tile, pack * job.row):
+                return NOT_FINITE
         return OK
 
     @inlined
-    def advance_pack(job: Record, tile: Tile, first: int) -> None:
+    def advance_pack(job: Record, tile: Tile, first: int) -> bool:
         find_fields(job, tile)
         frame, field, r_sums = 0, pointer_to(job.field, 0, np.float64), pointer_to(job.r_sums, first, np.float64)
         for step in range(job.step, job.stop):
@@ -165,7 +182,8 @@ def entry_points(scheme: str) -> dict[str, Callable[[Record], int]]:
                 else:
                     draw_noise(job, draw, step + job.leg, job.first_replica + first, recording, np.float64)
             if recording:
-                take_record(job, tile, terms, frame * job.record_words * job.out_row + first)
+                if not take_record(job, tile, terms, frame, first):
+                    return False
                 frame += 1
             for k in range(substeps):
                 if k == 0:  # decided here, so that the loop has no branch
@@ -176,6 +194,7 @@ def entry_points(scheme: str) -> dict[str, Callable[[Record], int]]:
             for lane in range(0, job.row if step >= job.measure_after else 0, width(field)):
                 x, y = load(field, lane), load(field, job.row + lane)
                 store(r_sums, lane, load(r_sums, lane) + sqrt(x * x + y * y))
+        return True
 
     @inlined
     def move_pack(job: Record, tile: Tile, k: int, terms: Terms) -> None:

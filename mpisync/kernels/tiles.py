@@ -78,7 +78,7 @@ def own_terms(job: Record, step: int, start: int, real: Any) -> Terms:
 def store_phasors(tile: Tile, i: int, turns: Lanes) -> None:
     """One after the other, and the phases read again, so that AVX2's registers hold everything."""
     store(tile.cos, i, cos_of(turns))
-    store(tile.sin, i, signed(unsigned_sin_of(turns), load_wide(tile.theta, i)))
+    store(tile.sin, i, signed(unsigned_sin_of(turns), load_like(tile.theta, i, turns)))
 
 
 @inlined

@@ -79,10 +79,17 @@ def _fields(parts: list[Array], point: PointPlan, angle: Array | None) -> dict[s
     series, orders = {}, point.schedule.contents.orders
     for slot, (r, psi) in enumerate(field_names(point.settings, orders)):
         x, y = parts[2 * slot], parts[2 * slot + 1]
-        series[r], series[psi] = np.minimum(np.sqrt(x * x + y * y), 1.0), _angles(x, y, point)
+        series[r], series[psi] = _moduli(x, y), _angles(x, y, point)
         if angle is not None:
             series[psi] = math.tau * wrapped(series[psi] / math.tau + (slot % orders + 1) * wrapped(angle / math.tau))
     return series
+
+
+def _moduli(x: Array, y: Array) -> Array:
+    """In place, as is the energy: for small replicas, fresh arrays would cost a tenth of the run."""
+    r = x * x
+    r += y * y
+    return np.minimum(np.sqrt(r, out=r), 1.0, out=r)
 
 
 def _angles(x: Array, y: Array, point: PointPlan) -> Array:
@@ -113,8 +120,13 @@ def _of_velocities(
         mean, square, mixed = weighted["one"][:3] if weighted else (mean, square, mixed)
         momentum, kinetic = mass * mean, mass * square
         temperature, entropy = kinetic, mixed * (torque / np.where(bath, bath, np.nan))
+    energy = r * r
+    np.subtract(1, energy, out=energy)
+    energy *= coupling
+    energy += kinetic
+    energy *= 0.5
     return spread | {
-        "energy": (kinetic + coupling * (1 - r * r)) / 2,
+        "energy": energy,
         "momentum": momentum,
         "kinetic_temperature": temperature,
         "entropy_production": entropy,

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.kernels.job import PADDING
+from mpisync.kernels.job import OK, PADDING, new_job
 from mpisync.kernels.library import load_library
+from mpisync.kernels.target import target
 from mpisync.model.rotors import Array
 from mpisync.simulation.point import FEWEST_PACKED, PointPlan
 from mpisync.simulation.slices import aligned_zeros, padded
 
-PACK_ROTORS = 256
+PACK_ROTORS = {True: 512, False: 256}  # with AVX-512, which mostly comes with a larger L1, and without
 SCRATCH_BLOCKS = 8
 LEAST_WORK = 1000  # steps times replicas, to pay for the packing
 
@@ -27,8 +28,8 @@ def advance_in_packs(
 ) -> Array | None:
     """Moves the arrays to `job.stop` and returns the records; or, if anything is not finite, changes nothing."""
     n, replicas = point.n, len(r_sums)
-    row = min(max(PACK_ROTORS // n // PADDING, 1) * PADDING, padded(replicas))
-    packs, job = -(-replicas // row), job.copy()
+    row = min(max(PACK_ROTORS[target().register_bits == 512] // n // PADDING, 1) * PADDING, padded(replicas))
+    packs, job = -(-replicas // row), new_job(job)
     buffers = {}
     for index, name in enumerate(("theta", "velocity", "omega")):
         filled = np.zeros((packs * row, n))
@@ -39,16 +40,13 @@ def advance_in_packs(
     buffers |= {
         name: aligned_zeros((rows * row,), "f8", 2304 + 256 * k) for k, (name, rows) in enumerate(sizes.items())
     }
-    buffers["r_sums"][:replicas], buffers["records"] = r_sums, np.empty((frames, 5, packs * row))
+    buffers["r_sums"][:replicas], buffers["records"] = r_sums, np.empty((5, frames, replicas))
     for name, buffer in buffers.items():
         job[name] = buffer.ctypes.data
-    job["row"], job["replicas"], job["out_row"] = row, packs, packs * row
-    load_library(point.recipes["packs"]).call("advance", job)
-
-    records = buffers["records"][..., :replicas]
-    if not (np.isfinite(buffers["theta"]).all() and np.isfinite(records[:, 2:].sum())):
+    job["row"], job["replicas"], job["out_row"], job["recorded"] = row, packs, replicas, frames
+    if load_library(point.recipes["packs"]).call("advance", job) != OK or not np.isfinite(buffers["theta"]).all():
         return None
     for name in ("theta", "velocity"):
         arrays[name][:, :n] = buffers[name].swapaxes(1, 2).reshape(-1, n)[:replicas]
     r_sums[:] = buffers["r_sums"][:replicas]
-    return records.swapaxes(1, 2)
+    return buffers["records"].transpose(1, 2, 0)

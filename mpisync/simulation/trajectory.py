@@ -68,7 +68,7 @@ class Trajectory:
             self._finish(outbox)
         else:
             leg_end, counting = schedule.leg_end(system.leg), schedule.mean_frequency_step or 0
-            most_frames = max(PIECE // system.record_words // len(system.replicas), 1)
+            most_frames = max(2 * PIECE // system.record_words // len(system.replicas), 1)
             stops = [start + steps, leg_end, start + most_frames * schedule.record_stride]
             stops += [counting] * (start < counting) + ([start - start % stride + stride] if stride else [])
             try:
