@@ -22,7 +22,7 @@ from mpisync.storage.layout import PIECE
 from mpisync.storage.slabs import Slab
 
 LONGEST_CALL = 0.2  # seconds in compiled code, during which no signal is seen
-FULL_OUTBOX = 4 * PIECE
+FULL_OUTBOX = 8 * PIECE
 SLOW_GUESS = 3e-8  # seconds per rotor and step, until some have been timed
 
 
