@@ -14,7 +14,7 @@ from mpisync.simulation.geometries import geometry_bytes
 from mpisync.simulation.slices import slice_bytes
 from mpisync.storage.layout import state_dtype
 
-BUFFER_BYTES = 2**25  # on each rank, for pieces in transit
+BUFFER_BYTES = 3 * 2**24  # on each rank, for pieces in transit
 # With [rare] the leader holds a pool of states, and the trials' ends in parts, joined and in transit.
 POOLS, FEWEST_STATES = 4, 256
 

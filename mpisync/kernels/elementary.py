@@ -104,7 +104,7 @@ def unsigned_sin_of(turns: Lanes) -> Lanes:
 
 @inlined
 def signed(size: Lanes, sign: Lanes) -> Lanes:
-    """Of a size that is never negative, which saves AVX2 an instruction."""
+    """Of a size that is never negative, as `unsigned_sin_of` a wrapped angle. That saves AVX2 an instruction."""
     return from_bits(to_bits(size) | (to_bits(sign) & to_bits(filled(sign, -0.0))))
 
 

@@ -50,7 +50,7 @@ def sum_columns(job: Record, tile: Tile, keeping: bool) -> Phasor:
         x = y = zero
         for i in range(lane, lane + TILE, COLUMN_ROWS * row):
             turns = load_column(tile.theta, i)
-            if keeping:  # a lean tile has done so as it moved
+            if keeping:  # a lean tile has fetched the next one as it moved
                 prefetch_next(tile, fetched, lag, turns)
             fetched += width(turns)
             cos = cos_of(turns)
@@ -68,7 +68,7 @@ def sum_columns(job: Record, tile: Tile, keeping: bool) -> Phasor:
 
 @compiled
 def sum_tile(job: Record, replica: int, start: int, real: Any) -> None:
-    """Take the cosine and sine of every phase, keep them for the next kick, and add them to the fields."""
+    """Take the cosine and sine of every phase, and add them to the fields. Unless lean, keep them for the kick."""
     tile, count = tile_of(job, replica, start, real), min(TILE, job.count - start)
     if count < TILE:
         take_trigonometry(tile, count, job.geometry.lag)

@@ -14,11 +14,12 @@ ACCOUNTS = {
     "": ("memory.max", "memory.current", ""),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
+LARGEST_REUSED = 2**25 - 2**16  # glibc learns nothing from a block of over 32 MiB, with its header
 
 
 def reuse_freed_memory(size: int) -> None:
     """Once glibc has taken back a block this large, it keeps as much for later, and spares us its page faults."""
-    np.empty(size, np.uint8)
+    np.empty(min(size, LARGEST_REUSED), np.uint8)
 
 
 def node_memory() -> tuple[str, int]:

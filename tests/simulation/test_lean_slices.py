@@ -4,19 +4,25 @@ import ctypes
 import itertools
 
 import pytest
-from support import assert_same_bits, simulate
+from support import assert_same_bits, cli, run_file, settings, simulate
 
+import mpisync
+from mpisync.driver.plan import make_plan
+from mpisync.kernels.target import Target, runnable
 from mpisync.kernels.trials import LONGEST_REST, SHORTEST_REST
-from mpisync.simulation import system
+from mpisync.simulation import slices, system
 
 SWEEP = {"start": 0.0, "stop": 0.3, "points": 4, "settle": 2, "measure": 3}
 CASES = [
-    *({"integrator__scheme": name} for name in ("gjf4", "symplectic4", "paper", "baoab", "exponential")),
+    *({"integrator__scheme": name} for name in ("gjf4", "symplectic4", "paper", "exponential")),
     {"model__inertia": 0},
     {"integrator__precision": "single"},
     {"interaction__torque": "r*sin(psi - theta) + 0.3*r2*sin(psi2 - 2*theta)"},
     {"output__harmonics": 3},
     {"model__n": 100},
+    {"model__n": None, "populations": {"a": {"n": 700, "inertia": 2}, "b": {"n": 500, "sigma": 0.3}}},
+    {"sweep": None, "run__time": 9, "events": [{"time": 2, "node": 600, "omega": 3}], "output__mean_frequency_from": 4},
+    {"sweep": None, "run__time": 9, "run__replicas": 6, "run__stop_above": 0.06},
 ]
 
 
@@ -49,7 +55,7 @@ def test_every_way_gives_the_same_bits(tmp_path, case, monkeypatch):
         simulate(tmp_path, "lean.h5", **common)
     ways = with_clock(monkeypatch, lambda step, lean: 1000 - step)  # every trial wins
     simulate(tmp_path, "changing.h5", **common)
-    assert set(ways.values()) == {False, True} or case.get("integrator__scheme") == "baoab"
+    assert set(ways.values()) == {False, True}
     assert_same_bits(tmp_path / "kept.h5", tmp_path / "lean.h5")
     assert_same_bits(tmp_path / "kept.h5", tmp_path / "changing.h5")
 
@@ -63,6 +69,33 @@ def test_a_slice_follows_the_faster_way_and_seldom_tries_the_other(tmp_path, mon
     after = [step for step in range(turn + LONGEST_REST + 1, 2 * turn) if ways[step] == lean_at_first]
     assert max(len(before), len(after)) <= 4 + turn / LONGEST_REST
     assert min(b - a for a, b in itertools.pairwise(before)) > SHORTEST_REST
+
+
+@pytest.mark.parametrize(
+    ("bits", "n", "scheme", "lean", "tries"),
+    [
+        (256, 10**5, "gjf4", False, False),
+        (256, 10**6, "gjf4", False, True),
+        (256, 10**7, "gjf4", True, False),
+        (256, 10**6, "baoab", False, False),
+        (512, 10**5, "gjf4", False, False),
+        (512, 10**6, "gjf4", True, False),
+    ],
+)
+def test_only_a_slice_with_room_for_both_ways_tries_them(monkeypatch, bits, n, scheme, lean, tries):
+    monkeypatch.setattr(slices, "target", lambda: Target("", "", "", bits))
+    (point,) = make_plan(mpisync.load_settings(settings(integrator__scheme=scheme))).points
+    assert (slices.is_lean(point, n), slices.tries_lean(point, n)) == (lean, tries)
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+@pytest.mark.skipif("haswell" not in runnable(), reason="needs AVX2")
+def test_ranks_that_each_try_both_ways_with_avx2_give_the_same_bits(tmp_path):
+    file = run_file(tmp_path, settings(model__n=500_000, integrator__dt=0.1, run__time=5))
+    cli("run", file, "-o", tmp_path / "native.h5")
+    cli("run", file, "-o", tmp_path / "trying.h5", ranks=2, env={"MPISYNC_CPU": "haswell"})
+    assert_same_bits(tmp_path / "native.h5", tmp_path / "trying.h5")
 
 
 def test_the_real_clock_leads_to_trials(tmp_path, monkeypatch):
