@@ -10,7 +10,8 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -41,6 +42,11 @@ print(1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 class Effort(NamedTuple):
     rounds: int
     length: float  # of each run, as a share of the full one
+
+    @property
+    def close_rounds(self) -> int:
+        """For a figure that lies within its scatter of the target. A quick run judges none."""
+        return 2 * self.rounds + 1 if self.length >= 1 else self.rounds
 
     def steps(self, rotor_steps: float, n: int) -> int:
         return max(round(self.length * rotor_steps / n), 10)
@@ -75,6 +81,17 @@ def take_turns(contestants: Mapping[Key, Callable[[], Any]], rounds: int) -> dic
         for name in list(contestants)[:: -1 if turn % 2 else 1]:
             figures[name].append(contestants[name]())
     return figures
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """With all that it starts. Cores differ in speed from moment to moment, so contestants must have the same one."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def median_ratio(above: list[float], below: list[float]) -> float:

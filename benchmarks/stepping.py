@@ -17,6 +17,7 @@ from contest import (
     compare,
     cost_of,
     median_ratio,
+    on_one_core,
     run,
     run_here,
     stepping_cost,
@@ -53,7 +54,8 @@ def kernel(effort: Effort) -> Iterator[Figure]:
         if bits > 256:
             contestants["narrow C"] = partial(_baseline_cost, n, steps // 2, AVX2)
             contestants["narrow"] = partial(stepping_cost, work(n, steps), cpu=AVX2)
-        costs, size = take_turns(contestants, effort.rounds), f"N = {n:,}"
+        with on_one_core():
+            costs, size = take_turns(contestants, effort.close_rounds), f"N = {n:,}"
         yield compare(f"C over the default step, {width}, {size}", costs["C"], costs["default"], limit, True)
         if bits > 256:
             yield compare(f"C over the default step, AVX2, {size}", costs["narrow C"], costs["narrow"], 2.5, True)
@@ -96,7 +98,7 @@ def replicas(effort: Effort) -> Iterator[Figure]:
     sizes, large = (2, 10, 100), 10**5
     runs = {n: work(n, effort.steps(5e7, 1000 * n), run={"replicas": 1000}) for n in sizes}
     runs[large] = work(large, effort.steps(5e7, large))
-    timings = take_turns({n: partial(run_here, settings) for n, settings in runs.items()}, 2 * effort.rounds)
+    timings = take_turns({n: partial(run_here, settings) for n, settings in runs.items()}, effort.close_rounds)
     for part, words in (("stepping", "stepping"), ("whole", "the whole run")):
         costs = {n: [1e9 * getattr(each, part) / each.rotor_steps for each in timings[n]] for n in runs}
         for n in sizes:
@@ -116,7 +118,7 @@ def scan(effort: Effort) -> Iterator[Figure]:
 
 def ranks(effort: Effort) -> Iterator[Figure]:
     """Cores share caches, power and often a host. What two independent processes gain is the most that ranks can."""
-    for n, rounds in ((10**4, effort.rounds), (10**6, effort.rounds // 3)):
+    for n, rounds in ((10**4, effort.close_rounds), (10**6, effort.rounds // 3)):
         if not rounds:
             continue
         gain, most, scaled = two_ranks(work(n, effort.steps(2.4e8, n)), rounds)
