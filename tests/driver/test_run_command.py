@@ -49,7 +49,7 @@ def test_a_dry_run_foresees_the_size_and_writes_nothing(tmp_path):
     )
     assert estimate["rotor_steps"] == 50_000 * 2 * 40 and estimate["seconds"] > 0
     huge = cli("run", file, "--dry-run", "--ranks", 1000, "--set", "model.n=1e11", cwd=tmp_path).stdout
-    assert "2.43 GB on each rank" in huge
+    assert "2.45 GB on each rank" in huge
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ CASES = [
     {"interaction__torque": "r*sin(psi - theta) + 0.3*r2*sin(psi2 - 2*theta)"},
     {"output__harmonics": 3},
     {"model__n": 100},
-    {"model__n": None, "populations": {"a": {"n": 700, "inertia": 2}, "b": {"n": 500, "sigma": 0.3}}},
+    {"model__n": None, "populations": {"a": {"n": 700, "temperature": 0.1}, "b": {"n": 500, "sigma": 0.3}}},
     {"sweep": None, "run__time": 9, "events": [{"time": 2, "node": 600, "omega": 3}], "output__mean_frequency_from": 4},
     {"sweep": None, "run__time": 9, "run__replicas": 6, "run__stop_above": 0.06},
 ]
