@@ -28,7 +28,7 @@ from mpisync.simulation.system import NotFinite, System
 from mpisync.simulation.tables import HeldTable, Tables
 
 ROTORS, REPLICAS, FEWEST_REPLICAS = 2048, 8, 4
-SHARE, LEAST_WORK, MOST_WORK = 0.08, 3e7, 2e9  # of the run's work at the longest step, and limits in rotor-steps
+SHARE, LEAST_WORK, MOST_WORK = 0.07, 3e7, 2e9  # of the run's work at the longest step, and limits in rotor-steps
 FEWEST_STEPS = 100  # in a stage
 STEP_COST = {"gjf4": 1.0, "exponential": 0.75}
 WORTH_A_TRIAL = 1.5  # times the cost of the cheapest scheme, both at their longest step
