@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -12,11 +12,18 @@ from mpisync.kernels.target import target
 from mpisync.simulation.point import PointPlan
 from mpisync.storage.layout import state_dtype
 
-# Up to so many bytes on a rank, fetching cosines and sines is faster than computing them again.
-CACHED_BYTES = 2**23
-# Up to so many it may still be, where the vectors are narrower than AVX-512's.
-DOUBTFUL_BYTES = 2**26
 _NO_BYTES = ctypes.c_char * 0
+
+
+class Limits(NamedTuple):
+    """Up to so many bytes on a rank, fetching cosines and sines is faster than computing them again."""
+
+    surely: int
+    perhaps: int
+
+
+# AVX-512 computes them so fast that only a core's own cache is sure to win.
+WIDE_LIMITS, NARROW_LIMITS = Limits(2**21, 2**23), Limits(2**23, 2**26)
 
 
 def slice_of(n: int, rank: int, ranks: int) -> range:
@@ -41,12 +48,16 @@ def state_arrays(point: PointPlan) -> list[str]:
 
 def is_lean(point: PointPlan, rotors: int) -> bool:
     """Beyond the caches a slice keeps no cosines and sines. baoab's one pass a step can afford them."""
-    return _can_be_lean(point, rotors, CACHED_BYTES if target().register_bits == 512 else DOUBTFUL_BYTES)
+    return _can_be_lean(point, rotors, _limits().perhaps)
 
 
 def tries_lean(point: PointPlan, rotors: int) -> bool:
     """Whether it has room for them, and finds out as it runs if they are worth keeping."""
-    return _can_be_lean(point, rotors, CACHED_BYTES) and not is_lean(point, rotors)
+    return _can_be_lean(point, rotors, _limits().surely) and not is_lean(point, rotors)
+
+
+def _limits() -> Limits:
+    return WIDE_LIMITS if target().register_bits == 512 else NARROW_LIMITS
 
 
 def _can_be_lean(point: PointPlan, rotors: int, beyond: int) -> bool:

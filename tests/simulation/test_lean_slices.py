@@ -78,7 +78,8 @@ def test_a_slice_follows_the_faster_way_and_seldom_tries_the_other(tmp_path, mon
         (256, 10**6, "gjf4", False, True),
         (256, 10**7, "gjf4", True, False),
         (256, 10**6, "baoab", False, False),
-        (512, 10**5, "gjf4", False, False),
+        (512, 10**4, "gjf4", False, False),
+        (512, 10**5, "gjf4", False, True),
         (512, 10**6, "gjf4", True, False),
     ],
 )
