@@ -10,10 +10,12 @@ import numpy as np
 from mpisync.kernels.job import TILE
 from mpisync.kernels.memory import call_c
 from mpisync.kernels.simd import Record, compiled, inlined
-from mpisync.kernels.tiles import take_trigonometry, tile_of
+from mpisync.kernels.tiles import is_running, take_trigonometry, tile_of
 
 # Steps between trials. One that is lost costs about half a step, so they grow rarer.
 SHORTEST_REST, LONGEST_REST = 8, 128
+# Once no more than one in so many replicas runs, they fit in the cache, and a change would cost more than their steps.
+FEW = 8
 
 
 @inlined
@@ -32,13 +34,27 @@ def review_step(job: Record, real: Any) -> None:
         trials.rest = min(max(4 * trials.rest if lost else 0, SHORTEST_REST), LONGEST_REST)
         trials.trying, trials.due = 0, job.step + trials.rest
     elif job.step >= trials.due:
-        change_way(job, real)
-        trials.trying, trials.usual_ticks = 1, trials.ticks
+        if FEW * running_replicas(job) > job.replicas:
+            change_way(job, real)
+            trials.trying, trials.usual_ticks = 1, trials.ticks
+        else:
+            if job.lean:
+                change_way(job, real)
+            trials.due = job.step + LONGEST_REST
     trials.ticks = 0
+
+
+@inlined
+def running_replicas(job: Record) -> int:
+    count = 0
+    for replica in range(job.replicas):
+        count += is_running(job, replica)
+    return count
 
 
 @compiled
 def change_way(job: Record, real: Any) -> None:
+    """Also for replicas that have stopped, whose last velocities may be worked out from their torques."""
     job.lean = not job.lean
     for replica in range(0 if job.lean else job.replicas):
         for start in range(0, job.count, TILE):

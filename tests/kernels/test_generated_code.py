@@ -12,7 +12,7 @@ import pytest
 from support import assert_same_bits, cli, launch, run_file, settings
 
 import mpisync.kernels.compiler  # noqa: F401  (it sets the options of LLVM, without which the code would differ)
-from mpisync.kernels.target import Target, named_target, runnable
+from mpisync.kernels.target import Target, named_target, runnable, target
 from mpisync.kernels.workshop import Recipe, build
 
 pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 machine code")
@@ -124,6 +124,30 @@ def test_a_lesser_processor_computes_the_same_bits(tmp_path, level, integrator):
     cli("run", file, "-o", tmp_path / "native.h5")
     cli("run", file, "-o", tmp_path / "lesser.h5", env={"MPISYNC_CPU": level})
     assert_same_bits(tmp_path / "native.h5", tmp_path / "lesser.h5")
+
+
+WIDE_RUN = """import sys
+from mpisync.kernels import target
+target.ordered = target.target()._replace(register_bits=512)
+target.target.cache_clear()
+import mpisync
+mpisync.run(sys.argv[1], sys.argv[2])"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(target().register_bits == 512, reason="every other test runs these loops")
+@pytest.mark.parametrize(
+    "case",
+    [{"model__n": 1777}, {"model__n": 300_001, "run__time": 3}, {"model__n": 3, "run__replicas": 171}],
+    ids=["keeping", "lean", "packed"],
+)
+def test_loops_laid_out_for_avx512_compute_the_same_bits(tmp_path, case):
+    """LLVM splits their vectors to fit this processor, so a fault in their lanes shows without that hardware."""
+    file = run_file(tmp_path, settings(**case))
+    cli("run", file, "-o", tmp_path / "native.h5")
+    done = launch([sys.executable, "-c", WIDE_RUN, file, tmp_path / "wide.h5"])
+    assert done.returncode == 0, done.stderr
+    assert_same_bits(tmp_path / "native.h5", tmp_path / "wide.h5")
 
 
 def test_a_warm_start_does_not_import_numba(tmp_path):

@@ -9,8 +9,10 @@ from support import assert_same_bits, cli, run_file, settings, simulate
 import mpisync
 from mpisync.driver.plan import make_plan
 from mpisync.kernels.target import Target, runnable
-from mpisync.kernels.trials import LONGEST_REST, SHORTEST_REST
+from mpisync.kernels.trials import FEW, LONGEST_REST, SHORTEST_REST
+from mpisync.machine.parallel import Team
 from mpisync.simulation import slices, system
+from mpisync.simulation.filling import fill_initial_state
 
 SWEEP = {"start": 0.0, "stop": 0.3, "points": 4, "settle": 2, "measure": 3}
 CASES = [
@@ -23,6 +25,14 @@ CASES = [
     {"model__n": None, "populations": {"a": {"n": 700, "temperature": 0.1}, "b": {"n": 500, "sigma": 0.3}}},
     {"sweep": None, "run__time": 9, "events": [{"time": 2, "node": 600, "omega": 3}], "output__mean_frequency_from": 4},
     {"sweep": None, "run__time": 9, "run__replicas": 6, "run__stop_above": 0.06},
+    {"model__n": 1000},  # small enough for both replicas to be in one system
+    {  # the last speed of a massless rotor is its torque, also where its replica stopped before the others
+        "sweep": None,
+        "run": {"time": 9, "replicas": 6, "stop_above": 0.12},
+        "model": {"units": "physical", "coupling": 1, "friction": 1, "inertia": 1, "temperature": 0.25, "sigma": 0.1},
+        "integrator__scheme": "exponential",
+        "populations": {"a": {"n": 200, "inertia": 0}, "b": {"n": 100}},
+    },
 ]
 
 
@@ -69,6 +79,20 @@ def test_a_slice_follows_the_faster_way_and_seldom_tries_the_other(tmp_path, mon
     after = [step for step in range(turn + LONGEST_REST + 1, 2 * turn) if ways[step] == lean_at_first]
     assert max(len(before), len(after)) <= 4 + turn / LONGEST_REST
     assert min(b - a for a, b in itertools.pairwise(before)) > SHORTEST_REST
+
+
+@pytest.mark.parametrize(("running", "tries"), [(1, False), (2, True)])
+def test_the_last_few_replicas_keep_their_cosines_and_try_nothing(monkeypatch, running, tries):
+    ways = with_clock(monkeypatch, lambda step, lean: 10 if lean else 13)
+    (point,) = make_plan(mpisync.load_settings(settings(model__n=100, integrator__dt=0.1, run__time=100))).points
+    replicas = system.System(point, range(FEW), Team())
+    fill_initial_state(replicas, {})
+    replicas.begin(0)
+    replicas.advance(5)
+    assert replicas.job["lean"]
+    replicas.steps[running:] = ~replicas.steps[running:]
+    replicas.advance(500)
+    assert any(ways[step] for step in range(2 * SHORTEST_REST, 500)) == tries
 
 
 @pytest.mark.parametrize(
