@@ -38,12 +38,13 @@ def draw_events(axes: Axes, run: Run, named: bool = True) -> None:
             text = literal(_described(first) + (f", and {len(others)} more" if others else ""))
             look: dict[str, Any] = {
                 "rotation": 90,
-                "va": "top",
+                "va": "bottom",
                 "ha": "right",
                 "fontsize": "x-small",
                 "color": "dimgray",
+                "bbox": {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
             }
-            axes.text(time, 0.98, text, transform=axes.get_xaxis_transform(), **look)
+            axes.text(time, 0.02, text, transform=axes.get_xaxis_transform(), **look)
 
 
 def _described(event: Event) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from mpisync.analysis.estimators.common import Array
 from mpisync.analysis.report import name_of
 from mpisync.errors import InputError, warn
 from mpisync.plots.canvas import PALETTE, colours, legend, literal, panels
@@ -28,7 +29,7 @@ def draw_probes(figure: Figure, shown: Collection, replica: int = 0) -> None:
         warn(f"only the first {MOST_PROBES} of {len(labels)} probes are drawn")
     index = frames, replica, slice(MOST_PROBES)
     theta, r = point.read("probes/theta", index), point.read("r", index[:2])
-    if is_ordered := np.mean(r > ORDERED) > np.mean(r <= ORDERED):
+    if is_ordered := _has_steady_phase(r):
         theta = theta - point.read("psi", index[:2])[:, None]
     theta[0] = np.angle(np.exp(1j * theta[0]))
     curves = {"phase θ − ψ" if is_ordered else "phase θ": np.unwrap(theta, axis=0)}
@@ -49,3 +50,9 @@ def draw_probes(figure: Figure, shown: Collection, replica: int = 0) -> None:
         axes.set_ylabel("variance of the velocities")
     for axes in all_axes:
         draw_events(axes, run, named=axes is order)
+
+
+def _has_steady_phase(r: Array) -> bool:
+    """Whether r is mostly high, and never collapses once it has been. ψ jumps by half a turn where r passes zero."""
+    collapses = (r[np.argmax(r > ORDERED) :] < ORDERED / 2).any()
+    return bool(np.mean(r > ORDERED) > np.mean(r <= ORDERED) and not collapses)
