@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from mpisync.model.equation import Model
 from mpisync.model.rotors import population_models
 from mpisync.model.schedule import event_values
 from mpisync.model.settings import Settings, dotted, values_taken, varied_key, with_values
+from mpisync.storage.layout import RANGE
 from mpisync.storage.result import Point, Result, open_result, reading
 
 Row = dict[str, Any]
@@ -47,6 +48,7 @@ class Run:
     partial: bool
     is_theory: bool
     pooled: tuple[Point, ...] = ()
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of the keys in which a table's rotors differ
 
     @property
     def settings(self) -> Settings:
@@ -107,10 +109,11 @@ class Run:
     def parameters(self) -> Row:
         settings, frequencies = self.settings, self.settings.frequencies
         row: Row = {"file": str(self.point.path)} | {key: getattr(settings.model, key) for key in SYMBOLS}
+        row |= dict.fromkeys(self.ranges)
         row |= {"frequencies": _describe_frequencies(settings), "frequency_seed": None, "dt": settings.integrator.dt}
         if frequencies.sampling == "random" and self.one_draw:
             row["frequency_seed"] = settings.seed if frequencies.seed is None else frequencies.seed
-        if model := _describe_model(settings):
+        if model := _describe_model(self):
             row["model"] = model
         for name, value in (settings.parameters or {}).items():
             row[f"parameters.{name}" if name in (*PARAMETERS, "model") else name] = value
@@ -220,11 +223,16 @@ def collect(sources: Sources, pool: bool = False, rare: bool | None = False) -> 
             if (identity := (path.resolve(), *point.parameters.items())) not in seen:
                 seen.add(identity)
                 partial = not result.complete and (len(result.points) == 1 or not point.read("finished").all())
-                runs.append(Run(point, partial, result.attributes.get("kind") == "theory"))
+                runs.append(Run(point, partial, result.attributes.get("kind") == "theory", ranges=_ranges(result)))
     if not runs:
         raise InputError("no result was given")
     check_rare(runs, rare)
     return _pooled(runs) if pool else runs
+
+
+def _ranges(result: Result) -> dict[str, tuple[float, float]]:
+    stored = {key: result.attributes.get(key + RANGE, (0, 0)) for key in SYMBOLS}
+    return {key: (least, largest) for key, (least, largest) in stored.items() if least < largest}
 
 
 def _pooled(runs: list[Run]) -> list[Run]:
@@ -263,7 +271,7 @@ def _as_one(group: list[Run]) -> Run:
             f"cannot pool {names}: only some of their replicas share a draw of the frequencies; "
             "set both frequencies.shared and frequencies.seed, or neither"
         )
-    return Run(first.point, any(run.partial for run in group), first.is_theory, tuple(run.point for run in others))
+    return replace(first, partial=any(run.partial for run in group), pooled=tuple(run.point for run in others))
 
 
 def check_rare(runs: Sequence[Run], rare: bool | None) -> None:
@@ -282,7 +290,7 @@ def families(runs: Sequence[Run], *along: str) -> list[list[Run]]:
     for run in runs:
         # The default step follows the model, so dt tells runs apart only where it was scanned.
         ignored = {"file", *along} | (set() if "dt" in run.point.parameters else {"dt"})
-        shown = run.parameters | {"model": _describe_model(run.settings, sized="n" not in along)}
+        shown = run.parameters | {"model": _describe_model(run, sized="n" not in along)}
         key = (*(item for item in shown.items() if item[0] not in ignored), run.is_theory, _details(run.settings))
         groups.setdefault(key, []).append(run)
     return list(groups.values())
@@ -335,9 +343,9 @@ def _details(settings: Settings) -> str:
     return repr([item for item in keys if not item[0].endswith((".n", ".file", ".graph"))])
 
 
-def _describe_model(settings: Settings, sized: bool = True) -> str:
+def _describe_model(run: Run, sized: bool = True) -> str:
     """What sets it apart from the paper's."""
-    parts = []
+    settings, parts = run.settings, []
     if lattice := settings.lattice:
         sides = lattice.shape if sized else ["L" for side in lattice.shape if side > 1]
         parts.append(" × ".join(map(str, sides)) + (" lattice" if lattice.periodic else " open lattice"))
@@ -348,6 +356,7 @@ def _describe_model(settings: Settings, sized: bool = True) -> str:
         parts.append(f"network {Path(settings.network.file or '').name}".strip())
     if settings.oscillators:
         parts.append(f"oscillators {Path(settings.oscillators.file or 'as given').name}")
+    parts += [f"{SYMBOLS[key]} = {least:g} to {largest:g}" for key, (least, largest) in run.ranges.items()]
     if settings.populations:
         parts.append(f"populations {' and '.join(settings.populations)}")
     if settings.interaction and settings.interaction.torque and not settings.is_classic:

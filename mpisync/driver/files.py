@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from mpisync.driver.traits import FileTraits
 from mpisync.errors import InputError, warn
 from mpisync.model.rules import with_table
+from mpisync.model.rules.keys import PER_ROTOR
 from mpisync.model.settings import Settings, values_taken, with_values
 from mpisync.simulation.tables import COLUMN, HeldTable, Table, Tables
 from mpisync.storage.files import creating, explained_write_errors
-from mpisync.storage.layout import PIECE
+from mpisync.storage.layout import PIECE, RANGE
 from mpisync.storage.nodes import same_labels
 from mpisync.storage.result import Result, identity, open_result, reading
 
@@ -27,6 +28,7 @@ DIGESTS = {
     "oscillators_sha256": "[oscillators]",
     "network_sha256": "[network]",
 }
+RANGES = {name + RANGE: name for name in PER_ROTOR}
 ORIGIN = "initial_speeds"  # of a run that starts from a result: the median and the spread of its velocities
 
 
@@ -43,7 +45,9 @@ class InputFiles:
     @property
     def provenance(self) -> dict[str, Any]:
         speeds = [self.traits.median_velocity, self.traits.velocity_spread]
-        return self.digests | ({ORIGIN: speeds} if self.traits.earlier_state else {})
+        columns = self.traits.columns
+        ranges = {key: [columns[name].min(), columns[name].max()] for key, name in RANGES.items() if name in columns}
+        return self.digests | ranges | ({ORIGIN: speeds} if self.traits.earlier_state else {})
 
     def in_memory(self) -> Tables:
         return {**self.tables, **{name: HeldTable(column) for name, column in self.columns.items()}}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import h5py
 
-from mpisync.driver.files import DIGESTS, ORIGIN
+from mpisync.driver.files import DIGESTS, ORIGIN, RANGES
 from mpisync.driver.output import Output
 from mpisync.driver.plan import Plan
 from mpisync.driver.resume import finished, has_new_length
@@ -18,7 +18,7 @@ from mpisync.storage.layout import final_names, has_restart
 from mpisync.storage.result import Result, reading
 from mpisync.storage.slabs import copy_block
 
-KEPT_ATTRIBUTES = ("command", "ranks", "mpi", ORIGIN, *DIGESTS)
+KEPT_ATTRIBUTES = ("command", "ranks", "mpi", ORIGIN, *DIGESTS, *RANGES)
 
 
 def resize(team: Team, plan: Plan, output: Output, unfinished: list[Batch], earlier: Result | None) -> list[Batch]:

@@ -27,6 +27,7 @@ from mpisync.storage.files import drafting, explained_write_errors, open_hdf5, p
 
 FORMAT_VERSION = 2
 ACCURACY = ("tolerance", "estimated_bias")  # attributes of a point whose step a pilot chose
+RANGE = "_range"  # ends the name of an attribute with the least and the largest in a column of [oscillators]
 PIECE = 2**18  # numbers handled at a time
 
 

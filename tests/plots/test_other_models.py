@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from analysis import synthetic
 from PIL import Image
+from scipy.integrate import trapezoid
 from support import simulate
 
 import mpisync
@@ -40,6 +41,10 @@ MODELS = {
         "initial": {"state": "synchronized"},
         "events": TRIP,
         "output": RECORDS | {"probes": [0, 5]},
+    },
+    "unlike": {
+        "model": {"units": "physical", "sigma": 1},
+        "oscillators": {"columns": {"omega": [0.1, -0.1, 0], "inertia": [1, 7, 2], "temperature": [0.1] * 3}},
     },
     "repulsive": {"model": COLD | {"n": 100, "units": "physical", "coupling": -1, "sigma": 0.1}},
     "stateless": {"model": COLD | {"n": 100, "sigma": 0.1}, "output": {"final": False}},
@@ -120,6 +125,29 @@ def test_probes_with_the_trip_marked(made):
     *probes, mark = velocity.lines
     assert [line.get_ydata()[-1] for line in probes] == pytest.approx([0.4 / 3, -0.4 / 3])  # each island's mean power
     assert (mark.get_xdata()[0], order.texts[0].get_text()) == (15, "line 2–3 trips")
+
+
+def test_probes_of_areas_that_slip_do_not_jump_with_the_mean_phase(made):
+    phase, velocity, *_ = plot(made("grid")).axes
+    assert phase.get_ylabel() == "phase θ"
+    for theta, v in zip(phase.lines[:2], velocity.lines[:2], strict=True):
+        travelled = trapezoid(v.get_ydata(), v.get_xdata())
+        assert theta.get_ydata()[-1] - theta.get_ydata()[0] == pytest.approx(travelled, rel=0.02)
+
+
+def test_probes_are_measured_from_the_mean_phase_once_order_has_set_in(tmp_path):
+    result = simulate(tmp_path, model__inertia=0, initial__state="incoherent", run__time=60, output__probes=[0])
+    assert result.r[0, 0] < 0.15
+    assert plot(result, kind="probes").axes[0].get_ylabel() == "phase θ − ψ"
+
+
+def test_rotors_of_unlike_inertia_are_not_said_to_have_one(made, tmp_path):
+    mpisync.run(MODELS["unlike"] | {"seed": 1, "run": {"time": 40}}, tmp_path / "out.h5")
+    lengthened = mpisync.run(MODELS["unlike"] | {"seed": 1, "run": {"time": 80}}, tmp_path / "out.h5", resume=True)
+    for result in (made("unlike"), lengthened):
+        (row,) = analysis.summary(result).tables["means"]
+        assert (row["inertia"], row["temperature"]) == (None, 0.1)
+        assert plot(result).get_suptitle().startswith("oscillators as given, m = 1 to 7\nN = 3, T = 0.1,")
 
 
 def test_network_coloured_by_frequency_shows_its_islands(made):
