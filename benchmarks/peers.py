@@ -4,7 +4,6 @@ python benchmarks/peers.py       # needs the extra `peers`
 """
 
 import math
-import os
 import sys
 import time
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from contest import DT, MODEL, SCRATCH, baseline, median_ratio, print_table, run, take_turns, work
+from contest import DT, MODEL, SCRATCH, baseline, median_ratio, on_one_core, print_table, run, take_turns, work
 
 N, STEPS, ROUNDS = 10_000, 1000, 3
 AGREEMENT = 0.02  # four times the spread of r at one instant, between draws of 10⁴ frequencies
@@ -143,8 +142,8 @@ def first_order_contest() -> bool:
     return contest({"mpisync": with_mpisync, "`kuramoto`": with_package}, "Seconds", 1e-3)
 
 
+@on_one_core()
 def main() -> int:
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     peers = {"plain numba loop": with_numba, "NumPy": with_numpy} | jax_peers()
     entries = {"mpisync": ours, "vectorised C": partial(baseline, N, STEPS)}
     entries |= {name: partial(timed, peer) for name, peer in peers.items()}
