@@ -1,16 +1,14 @@
-"""Rules for what happens during a run: scans, sweeps, events, records and the search for rare transitions."""
+"""Rules for what happens during a run: scans, sweeps, events and records."""
 
 import math
-import re
 
 from mpisync.errors import InputError, warn
 from mpisync.model.conversion import unknown_key
-from mpisync.model.rules.keys import PER_ROTOR, PHYSICAL, by_population, drop, may_have_table, refuse
+from mpisync.model.rules.keys import PER_ROTOR, PHYSICAL, drop, may_have_table, refuse
 from mpisync.model.rules.starts import refuse_change
-from mpisync.model.settings import MAX_POINTS, SWEPT, Event, Settings, dotted
+from mpisync.model.settings import MAX_POINTS, SWEPT, Event, Settings
 
 _NEVER_NEGATIVE = ("sigma", *PER_ROTOR)
-_NOISE_KEYS = re.compile(r"interaction\.\w*noise|(\w+\.)?variables\.\w+\.noise")
 
 
 def scan(settings: Settings) -> Settings:
@@ -65,33 +63,6 @@ def output(settings: Settings) -> Settings:
     elif probes is not None and (not probes or len(set(map(str, probes))) < len(probes)):
         raise InputError("output.probes must list at least one oscillator, and each only once")
     return settings
-
-
-def rare(settings: Settings) -> Settings:
-    """Refuse whatever a search for rare transitions cannot be combined with."""
-    if settings.rare is None:
-        return settings
-    if settings.sweep or settings.events:
-        other = "[sweep]" if settings.sweep else "[[events]]"
-        raise InputError(f"[rare] cannot be combined with {other}: a rate belongs to fixed values. Use [scan]")
-    refuse(settings, ["run.stop_above"], "cannot be combined with [rare], whose target says where to stop")
-    series = ["output.snapshot_every", "output.probes", "output.mean_frequency_from"]
-    refuse(settings, series, "cannot be combined with [rare], whose result holds no time series or states")
-    if settings.run.replicas > 1:
-        raise InputError("run.replicas cannot be combined with [rare]; rare.trials sets the effort")
-    if not settings.run.time:
-        raise InputError("[rare] needs run.time > 0, to explore the starting state")
-    if not may_have_table(settings):
-        refuse_noiseless(settings)
-    return settings
-
-
-def refuse_noiseless(settings: Settings) -> None:
-    if any(map(_NOISE_KEYS.fullmatch, dotted(settings))):
-        return
-    baths = zip(by_population(settings, "temperature"), by_population(settings, "friction"), strict=True)
-    if all(0 in temperature + friction for temperature, friction in baths):
-        raise InputError("[rare] needs noise, so temperature and friction must be above 0: without it there is no rate")
 
 
 def _check_sign(key: str, name: str, value: float) -> None:

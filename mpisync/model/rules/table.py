@@ -11,7 +11,7 @@ from mpisync.model.rules.equations import check_columns, check_equations
 from mpisync.model.rules.inputs import DRAWN
 from mpisync.model.rules.keys import PER_ROTOR, PHYSICAL, by_population, is_varied, refuse
 from mpisync.model.rules.pairs import check_signal
-from mpisync.model.rules.protocol import refuse_noiseless
+from mpisync.model.rules.rare import refuse_noiseless
 from mpisync.model.rules.starts import check_starts
 from mpisync.model.rules.system import refuse_motionless
 from mpisync.model.settings import Settings, values_taken, with_values
