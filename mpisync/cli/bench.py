@@ -15,10 +15,22 @@ SIZE = click.FloatRange(1, 1e12)
 @click.command()
 @click.option("--largest", type=SIZE, default=1e7, show_default=True, help="The largest N on one rank.")
 @click.option("-n", "n", type=SIZE, default=1e6, show_default=True, help="N for strong scaling; N per rank for weak.")
-@click.option("--scheme", type=click.Choice(list(SCHEMES)), default=DEFAULT_SCHEME, show_default=True)
-@click.option("--precision", type=click.Choice(["double", "single"]), default="double")
-@click.option("--seconds", type=click.FloatRange(0, 3600), default=0.5, show_default=True, help="Rough time of a run.")
-@click.option("--repeats", type=click.IntRange(1), default=3, show_default=True, help="Runs in each median.")
+@click.option(
+    "--scheme", type=click.Choice(list(SCHEMES)), default=DEFAULT_SCHEME, show_default=True, help="The scheme to time."
+)
+@click.option(
+    "--precision",
+    type=click.Choice(["double", "single"]),
+    default="double",
+    show_default=True,
+    help="The precision to time.",
+)
+@click.option(
+    "--seconds", type=click.FloatRange(0, 3600), default=0.5, show_default=True, help="Roughly how long each run lasts."
+)
+@click.option(
+    "--repeats", type=click.IntRange(1), default=3, show_default=True, help="Take the median of this many runs."
+)
 @click.option("-o", "--output", type=click.Path(path_type=Path), help="Also draw a figure: .png, .pdf or .svg.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
 def command(

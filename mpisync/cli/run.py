@@ -29,25 +29,35 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option(
-    "-o", "--output", type=click.Path(path_type=Path), help="The result. Default: FILE's name with .h5, here."
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    help="The result. Default: FILE's name with .h5, in the working directory.",
 )
 @click.option("--set", "overrides", metavar="KEY=VALUE", multiple=True, help="Change a key, as in model.sigma=0.1.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing result.")
-@click.option("--resume", is_flag=True, help="Continue or lengthen an existing result; with none, start it.")
-@click.option("--walltime", callback=parse_walltime, metavar="HH:MM:SS", help="Then checkpoint and exit with 75.")
+@click.option("--resume", is_flag=True, help="Continue or lengthen the result, or start it if it does not exist.")
+@click.option(
+    "--walltime",
+    callback=parse_walltime,
+    metavar="HH:MM:SS",
+    help="After this long, write a checkpoint and exit with status 75.",
+)
 @click.option(
     "--stall-timeout",
     callback=parse_stall_timeout,
     metavar="TIME",
-    help="End the job with status 1 when a rank has been silent this long, or never. Default: 10m.",
+    help="End the job with status 1 when a rank has been silent this long; 'never' waits for ever. Default: 10m.",
 )
 @click.option("--serial-write", is_flag=True, help="Write through rank 0 even with parallel HDF5.")
 @click.option("--ranks-per-system", type=click.IntRange(1), help="Split each system over this many ranks.")
 @click.option("--dry-run", is_flag=True, help="Check the input and estimate memory, output size and time.")
 @click.option("--ranks", type=click.IntRange(1, 10**7), help="With --dry-run: estimate for this many ranks.")
-@click.option("--latency", type=click.Path(path_type=Path), help="With --dry-run: what `mpisync bench --json` printed.")
+@click.option("--latency", type=click.Path(path_type=Path), help="With --dry-run: a file of `mpisync bench --json`.")
 @click.option(
-    "--progress", type=click.Choice(["bar", "lines", "none"]), help="Default: a bar on a terminal, else lines."
+    "--progress",
+    type=click.Choice(["bar", "lines", "none"]),
+    help="How to show progress. Default: a bar on a terminal, else lines.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 def command(

@@ -17,8 +17,8 @@ from mpisync.errors import MpisyncWarning, warn
 Command = Callable[..., None]
 MOST_GRID_VALUES = 1000
 
-inertia_option = click.option("-m", "--inertia", type=float, required=True, help="m; 0 is overdamped.")
-temperature_option = click.option("-T", "--temperature", type=float, required=True, help="T.")
+inertia_option = click.option("-m", "--inertia", type=float, required=True, help="The inertia m; 0 is overdamped.")
+temperature_option = click.option("-T", "--temperature", type=float, required=True, help="The temperature T.")
 sigma_option = click.option("--sigma", type=float, required=True, help="σ, the width of the frequencies.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -29,7 +29,7 @@ def distribution_options(function: Command) -> Command:
     @click.option(
         "--distribution",
         type=click.Choice(["gaussian", "lorentzian", "uniform", "bimodal"], case_sensitive=False),
-        help="Default: gaussian.",
+        help="The distribution of the frequencies. Default: gaussian.",
     )
     @click.option("--peak-width", type=float, help="The standard deviation of each bimodal peak. Default: 0.")
     @click.option("--frequencies", type=click.Path(path_type=Path), help="Take the distribution from this file.")
@@ -154,13 +154,16 @@ def print_csv(columns: Mapping[str, Any]) -> None:
 
 @click.group()
 def command() -> None:
-    """Compute predictions at N = ∞, in reduced units."""
+    """Compute predictions at N = ∞.
+
+    The units are reduced, except that evolve and branches keep those of their run file.
+    """
 
 
 @command.command()
 @inertia_option
 @temperature_option
-@click.option("--coherent", is_flag=True, help="Also σ_coh, which takes seconds or more.")
+@click.option("--coherent", is_flag=True, help="Also compute σ_coh, which takes seconds or more.")
 @distribution_options
 @json_option
 def threshold(inertia: float, temperature: float, coherent: bool, distribution: Any, as_json: bool) -> None:
@@ -296,10 +299,16 @@ set_option = click.option(
 @click.option("-o", "--output", type=click.Path(path_type=Path), help="Draw the diagram in this .png, .pdf or .svg.")
 @click.option("--simulation", type=click.Path(path_type=Path), help="Draw this result of a sweep over the diagram.")
 @set_option
-@click.option("--tolerance", type=float, default=1e-4, show_default=True, help="On r, and on the value over its range.")
+@click.option(
+    "--tolerance",
+    type=float,
+    default=1e-4,
+    show_default=True,
+    help="The error allowed in r, and in the parameter as a share of its range.",
+)
 @json_option
 def branches(file: Path, output: Path | None, simulation: Path | None, as_json: bool, **options: Any) -> None:
-    """Follow the steady states of the run file FILE, and their stability.
+    """Follow the steady states of FILE, and their stability.
 
     The states are those that are at rest or turn uniformly. The text names the bifurcations and the parts of each
     branch, and the JSON has every point.
@@ -321,14 +330,28 @@ def branches(file: Path, output: Path | None, simulation: Path | None, as_json: 
 
 @command.command()
 @click.argument("file", type=click.Path(path_type=Path))
-@click.option("-o", "--output", type=click.Path(path_type=Path), help="Default: FILE's name with -theory.h5, here.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    help="The result. Default: FILE's name with -theory.h5, in the working directory.",
+)
 @set_option
 @click.option("--overwrite", is_flag=True, help="Replace an existing result.")
 @click.option("--perturbation", type=float, help="The initial r of an incoherent state. Default: 1/√n.")
-@click.option("--tolerance", type=float, default=1e-3, show_default=True, help="On r, relative to its largest value.")
+@click.option(
+    "--tolerance",
+    type=float,
+    default=1e-3,
+    show_default=True,
+    help="The error allowed in r, as a share of its largest value.",
+)
 @json_option
 def evolve(file: Path, output: Path | None, as_json: bool, **options: Any) -> None:
-    """Solve the Kramers equation for the run file FILE."""
+    """Compute r(t) for the run file FILE.
+
+    This solves the Kramers equation for the density of the rotors.
+    """
     output = output or Path(f"{file.stem}-theory.h5")
     result = theory.evolve(file, output, **options)
     if isinstance(result, list):
