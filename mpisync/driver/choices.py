@@ -135,6 +135,7 @@ class Choices:
             targets=traits.targets,
             accuracy=accuracy,
             edges=self._edge_count,
+            weight_unit=traits.weight_unit,
             is_directed=bool(traits.graph and traits.graph.directed),
         )
 

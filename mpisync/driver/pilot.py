@@ -89,7 +89,13 @@ class _Pilot:
         self._has_multiplicative_noise = not all(map(is_constant, noises))
         self._traits, self._tables = replace(traits, probes=()), tables
         self._changes = sorted({event.time for event in settings.events or () if 0 < event.time < settings.duration})
-        dropped = ("rare", "run.stop_above", "output.snapshot_every", "output.mean_frequency_from")
+        dropped = (
+            "rare",
+            "run.stop_above",
+            "output.snapshot_every",
+            "output.mean_frequency_from",
+            "output.observables",
+        )
         changes: dict[str, Any] = dict.fromkeys((*dropped, "output.probes", "output.harmonics", "integrator.tolerance"))
         if settings.sweep:
             changes |= {"sweep.points": min(settings.sweep.points, 3), "sweep.settle": 0.0}

@@ -1,7 +1,5 @@
 """Giving an earlier result another length, more replicas, or more trials."""
 
-from pathlib import Path
-
 import h5py
 
 from mpisync.driver.files import DIGESTS, ORIGIN, RANGES
@@ -32,7 +30,7 @@ def resize(team: Team, plan: Plan, output: Output, unfinished: list[Batch], earl
             steps = make_schedule(earlier.points[index].settings).steps
             saved = Saved(output.path, plan.points[index].prefix + "restart/", 0, steps)
             batches.append(Batch(index, replicas, saved))
-    team.from_leader(lambda: _check_not_past_the_end(plan, batches, output.path))
+    team.from_leader(lambda: _check_length(plan, batches, earlier))
     batches = output.checkpoint([], batches, iter(()))
 
     def replace_result() -> None:
@@ -61,12 +59,20 @@ def _provenance(earlier: Result) -> dict[str, object]:
     return {key: value for key, value in earlier.attributes.items() if key in KEPT_ATTRIBUTES}
 
 
-def _check_not_past_the_end(plan: Plan, batches: list[Batch], path: Path) -> None:
-    for batch in batches:
-        schedule = plan.points[batch.point].schedule
-        if batch.saved and batch.saved.step > schedule.steps:
-            reached = batch.saved.step * schedule.dt
-            raise InputError(f"cannot resume {path}: it has reached t = {reached:g}, so run.time must be at least that")
+def _check_length(plan: Plan, batches: list[Batch], earlier: Result | None) -> None:
+    """Refuse a new length that needs anything from before the steps that the batches have reached."""
+    assert earlier is not None
+    for batch in batches if has_new_length(plan, earlier) else ():
+        point, step = plan.points[batch.point], batch.saved.step if batch.saved else 0
+        schedule = point.schedule
+        refusal = (
+            f"cannot resume {earlier.path}: it has reached t = {step * schedule.dt:g}, so run.time must be at least"
+        )
+        is_averaged = "structure_factor" in point.settings.output.asked
+        if is_averaged and schedule.frame_at(step) > schedule.averaged_frames(0).start:
+            raise InputError(f"{refusal} twice that, because the structure factor is a mean over the run's second half")
+        if step > schedule.steps:
+            raise InputError(f"{refusal} that")
 
 
 def _copy_history(plan: Plan, earlier: Result, file: h5py.File) -> None:

@@ -16,6 +16,7 @@ from mpisync.simulation.allocation import ring_bytes, slice_bytes
 from mpisync.simulation.geometries import geometry_bytes
 from mpisync.simulation.history import turns_before_the_start
 from mpisync.simulation.point import PointPlan
+from mpisync.simulation.structure_factor import transform_bytes
 from mpisync.simulation.tangents import tangent_bytes
 from mpisync.storage.datasets import has_restart, saved_bytes, state_dtype
 
@@ -47,7 +48,8 @@ def system_memory(point: PointPlan, ranks: int, replicas: int, rotors: int) -> S
     """Size a batch of which each rank holds `rotors` rotors, counted over all its replicas."""
 
     def beside_the_slice(point: PointPlan) -> int:
-        return sum(part(point, ranks, replicas) for part in (ring_bytes, geometry_bytes, tangent_bytes))
+        parts = ring_bytes, geometry_bytes, tangent_bytes, transform_bytes
+        return sum(part(point, ranks, replicas) for part in parts)
 
     own, others = slice_bytes(point, rotors), beside_the_slice(point)
     if not point.schedule.contents.pasts:

@@ -106,7 +106,8 @@ def warn_of_other_transforms(plan: Plan, earlier: Result) -> None:
     before, now = transform_environment(earlier.attributes), transform_environment(environment())
     if before in (None, now) or (earlier.complete and not is_resized(plan, earlier)):
         return
-    if any(point.settings.lattice and not lattice_of(point.settings).short_range for point in plan.points):
+    lattices = (point.settings for point in plan.points if point.settings.lattice)
+    if any("structure_factor" in each.output.asked or not lattice_of(each).short_range for each in lattices):
         warn(
             f"{earlier.path} was begun with {before}, and continues with {now}. Its lattice is summed by FFT, "
             "so the last bits may differ from those of an unbroken run"

@@ -1,5 +1,6 @@
 """A summary of the input files, from which the step and the other choices of a run are made."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -30,6 +31,13 @@ class FileTraits:
     events: tuple["ResolvedEvent", ...] = ()
     probes: tuple[int, ...] = ()
     targets: "Targets | None" = None
+
+    @cached_property
+    def weight_unit(self) -> float:
+        """A power of two near the largest weight of an edge. A lattice's weights are normalised, and it is then 1."""
+        weights = self.graph.weights.data if self.graph else None
+        largest = 1.0 if weights is None else max(weights.max(initial=0), -weights.min(initial=0))
+        return math.ldexp(0.5, math.frexp(largest)[1])
 
     @cached_property
     def springs(self) -> "Springs":

@@ -1,4 +1,4 @@
-"""The sums that only some runs need: higher harmonics, populations, the local order, weighted moments and probes.
+"""The sums that only some runs need: higher harmonics, populations, local order and energy, weighted moments, probes.
 
 They serve the layout in which a vector's lanes hold rotors. Each sum takes a fixed number of lanes at a time, so it
 rounds alike on every processor.
@@ -70,7 +70,7 @@ def add_weighted(job: Job, replica: int, moment: int, omega: Pointer, weights: P
 def add_local_order(job: Job, replica: int, moment: int, start: int, count: int) -> None:
     """Add the local order parameters of the rotors that have neighbours, and count those rotors."""
     geometry, strengths = job.geometry, job.fields.scratch
-    geometry.strength(geometry.data, job, start, count, strengths)
+    geometry.strength(geometry.data, job, start, count, False, strengths)
     order = members = filled(widened(strengths, 0, 0), 0.0)
     for i in range(0, count, 16):
         x, y = widened(geometry.local, i, count), widened(geometry.local + TILE_ROOM, i, count)
@@ -81,6 +81,19 @@ def add_local_order(job: Job, replica: int, moment: int, start: int, count: int)
     add_moment(job, replica, moment + 1, lane_sum(members))
 
 
+@inlined
+def add_coupling_energy(job: Job, replica: int, moment: int, start: int, count: int) -> None:
+    """Add Σⱼ Wᵢⱼ (1 − cos(θᵢ − θⱼ)) of each rotor i, which is Σⱼ Wᵢⱼ less the part of its local field along θᵢ."""
+    geometry, weights, tile = job.geometry, job.fields.scratch, tile_of(job, replica, start)
+    geometry.strength(geometry.data, job, start, count, True, weights)
+    total = filled(widened(weights, 0, 0), 0.0)
+    for i in range(0, count, 16):
+        x, y = widened(geometry.local, i, count), widened(geometry.local + TILE_ROOM, i, count)
+        along = fma(x, widened(tile.cos, i, count), y * widened(tile.sin, i, count))
+        total = total + (widened(weights, i, count) - along)
+    add_moment(job, replica, moment, lane_sum(total) / job.recorder.weight_unit)
+
+
 def add_moments(job: Job, replica: int, start: int, count: int) -> int:
     """Add the other moments and the probes of a tile whose local fields and whole-step velocities are known."""
     recorder, tile, moment = job.recorder, tile_of(job, replica, start), PLAIN_MOMENTS
@@ -89,6 +102,8 @@ def add_moments(job: Job, replica: int, start: int, count: int) -> int:
         moment += 5
     if job.geometry:
         add_local_order(job, replica, moment, start, count)
+        if recorder.weight_unit:
+            add_coupling_energy(job, replica, moment + 2, start, count)
     words = probe_words(job, job.sums.own, replica)
     for probe in range(recorder.probe_count):
         i = recorder.probes[probe] - job.layout.first - start

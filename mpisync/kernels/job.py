@@ -192,6 +192,8 @@ class Recorder(Record):
     add_moments: Callable[["Job", int, int, int], int]  # It adds the moments of the tile in `velocities`.
     add_extras: Callable[["Job", int, int, int], int] | None  # It adds weighted moments, probes and the local order.
     add_own: Callable[["Job", int, int, int], int] | None  # It adds the means of the variables and of the own fields.
+    add_bonds: Callable[[Bytes, "Job"], int] | None  # It adds the sums over a lattice's bonds, for the whole slice.
+    bonds: Bytes
     finish_record: Callable[["Job"], int]
     needs_own_pass: bool  # Whether a record must be taken before the step, because its first substep moves variables.
     stride: int
@@ -204,6 +206,7 @@ class Recorder(Record):
     powers: Integers  # This is the power of the velocity in each moment.
     weights: Doubles  # This is a row of rotors for each weight under which moments are taken.
     weight_count: int
+    weight_unit: float  # The coupling's energy is summed in this unit of the edges' weights, or not at all if it is 0.
     probes: Integers
     probe_count: int
     probed_variables: int  # This counts the variables that a probe records after its phase and its velocity.
@@ -218,7 +221,7 @@ class GeometryPart(Record):
     data: Bytes
     exchange: Callable[[Bytes, "Job"], int]
     gather: Callable[[Bytes, "Job", int, int, int, int], int]  # It takes the row, the start, the count and the substep.
-    strength: Callable[[Bytes, "Job", int, int, Reals], int]
+    strength: Callable[[Bytes, "Job", int, int, bool, Reals], int]  # It takes the start, the count and `signed`.
     keep: Callable[[Bytes, "Job"], int] | None  # Edges with delays keep the sample of the step that was reached.
     trip: Callable[[Bytes, "Job"], int] | None  # It takes out the lines that are over their limit after a step.
     lag: int  # A tile keeps its old phasors until the tile `lag` rotors further on has computed its local fields.

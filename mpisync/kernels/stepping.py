@@ -39,8 +39,10 @@ def entry_points(substeps: Substeps, lanes: str, heterogeneous: bool) -> dict[st
             due = job.clock.step % job.recorder.stride == 0
             if due and job.recorder.needs_own_pass:
                 due, status = False, take_record(job)
-                if status != OK:
-                    return status
+            else:
+                status = add_bonds(job) if due else OK
+            if status != OK:
+                return status
             for k in range(last + 1):
                 recording, orders = due and k == 0, orders_to_sum(job, stop, k == last)
                 if job.history:
@@ -169,6 +171,9 @@ def entry_points(substeps: Substeps, lanes: str, heterogeneous: bool) -> dict[st
     @compiled
     def take_record(job: Job) -> int:
         """Take a record without stepping. Stopped replicas are checked for being finite, but are not recorded."""
+        status = add_bonds(job)
+        if status != OK:
+            return status
         job.torque.prepare(job, AT_REST, 0.0)
         for row in range(job.layout.rows):
             for start in range(0, job.layout.columns, TILE):
@@ -196,6 +201,12 @@ def entry_points(substeps: Substeps, lanes: str, heterogeneous: bool) -> dict[st
 def keep_sample(job: Job, step: int) -> int:
     remember(job, step)
     return OK
+
+
+@inlined
+def add_bonds(job: Job) -> int:
+    """Begin a record with the sums that need the phases of neighbours, before any tile has moved."""
+    return job.recorder.add_bonds(job.recorder.bonds, job) if job.recorder.add_bonds else OK
 
 
 @inlined

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpisync.errors import InputError
 from mpisync.model.edge_formulas import edge_section
 from mpisync.model.equation import Model, Rotors
 from mpisync.model.formulas import MAX_HARMONIC
@@ -30,6 +31,7 @@ ENTRY = "entry"  # This is the axis of the edges, with one place for each direct
 INTACT_LINES, TRIP_TIMES = "trips/intact", "trips/time"
 # These are the sums of cos(θᵢ − θⱼ), of sin(θᵢ − θⱼ), and of the product of the two signals' deviations.
 PAIR_SUMS = ("pairs/cos", "pairs/sin", "pairs/product")
+POWER_SUM = "power_sum"  # This is the sum from which the structure factor follows, with a number for each wave vector.
 PAIR_RESULTS = {
     "pairs/locking": "phase-locking value",
     "pairs/lag": "mean phase difference in radians",
@@ -151,8 +153,10 @@ def state_arrays(settings: Settings, has_inertia: bool) -> tuple[StateArray, ...
     ]
     if settings.integrator.scheme and SCHEMES[settings.integrator.scheme].substeps.remembers:
         arrays.append(StateArray("memory"))
-    if settings.output.mean_frequency_from is not None:
+    if settings.output.counts_laps:
         arrays += [StateArray("laps", saved=True), StateArray("first_theta", saved=True)]
+    if "structure_factor" in settings.output.asked:
+        arrays.append(StateArray(POWER_SUM, saved=True, dtype="f8"))
     for name, variable in sorted((settings.variables or {}).items()):
         shape: dict[str, Any] = {"per_rotor": False, "dtype": "f8"} if variable.shared else {}
         arrays += [StateArray(f"variables/{name}", True, True, **shape), StateArray(f"memories/{name}", **shape)]
@@ -234,7 +238,13 @@ def contents_of(
         and any(each.temperature[0] and np.count_nonzero(each.friction) for each in rotors),
         is_local=bool(settings.lattice or settings.network),
         is_network=bool(settings.network),
+        asked=settings.output.asked,
     )
+    if "helicity" in traits.asked and not has_potential:
+        raise InputError(
+            'output.observables has "helicity", which is a derivative of the energy. So it needs the default torque, '
+            "with no noise of your own and no delay"
+        )
     orders, arrays = max(torque_orders, settings.output.harmonics or 1), state_arrays(settings, traits.has_inertia)
     arrays += tuple(_edge_arrays(settings, entries)) if traits.is_local else ()
     series = [name for pair in field_names(settings, orders) for name in pair]

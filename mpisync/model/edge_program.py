@@ -23,6 +23,7 @@ from mpisync.model.equations import EdgeLaws
 from mpisync.model.linear_parts import is_constant
 from mpisync.model.program import (
     INTACT,
+    NET_WEIGHT,
     PARTS,
     STRENGTH,
     EdgePass,
@@ -77,7 +78,7 @@ def with_edges(program: Program, laws: EdgeLaws, coefficients: tuple[Node, ...],
 
     def summed(leaves: Iterable[Node], own: Iterable[Node]) -> Loop:
         """Return the terms of those leaves that are sums over the edges. `own` has the terms of the laws' sums."""
-        terms: dict[Node, Node] = {STRENGTH: size}
+        terms: dict[Node, Node] = {STRENGTH: size, NET_WEIGHT: _WEIGHTS}
         terms |= {EdgeSum(name): tree for (name, _), tree in zip(laws.sums, own, strict=True)}
         terms |= {leaf: _local_term(leaf) for leaf in leaves if getattr(leaf, "over", None) == LOCAL}
         return sent((leaf, _if_positive(presence, terms[leaf])) for leaf in leaves if leaf in terms)
@@ -88,7 +89,8 @@ def with_edges(program: Program, laws: EdgeLaws, coefficients: tuple[Node, ...],
     stepped = list(walk(*program.stepped_trees))
     first, second = (EdgePass(summed(stepped, stage.torques), sent(stage.updates)) for stage in stages)
     totals = {EdgeSum(f"<total of {law.name}>"): Variable(law.name) for law in laws.variables}
-    in_a_record = list(dict.fromkeys([*(Field(1, part, LOCAL) for part in PARTS), STRENGTH, *program.nodes]))
+    always = *(Field(1, part, LOCAL) for part in PARTS), STRENGTH, NET_WEIGHT
+    in_a_record = list(dict.fromkeys([*always, *program.nodes]))
     record = EdgePass((*summed(in_a_record, (tree for _, tree in laws.sums)), *totals.items()))
     trips = EdgePass(sent([(INTACT, _if_positive(presence, laws.trip))] if laws.trip else []))
     passes = first, second if program.stages else EdgePass(), record, trips

@@ -21,6 +21,7 @@ class SystemTraits(NamedTuple):
     has_one_bath: bool  # Whether all rotors share one temperature, and are at some time coupled to it above T = 0.
     is_local: bool  # Whether there is a lattice or a network.
     is_network: bool
+    asked: tuple[str, ...]  # These are listed in output.observables.
 
 
 class Moments(NamedTuple):
@@ -47,7 +48,8 @@ class RecordedMeans:
     def __init__(
         self, series: Mapping[str, Array], plain: Moments, weighted: Mapping[str, Moments], models: Sequence[Model]
     ) -> None:
-        # This holds r, psi and the other fields. With a geometry it also has `local_order` and `velocity_variance`.
+        # This holds r, psi and the other fields. With a geometry it also has `local_order`, `velocity_variance` and the
+        # sums of `simulation.recording.LOCAL_SUMS`.
         self.series = series
         self.plain = plain  # These have the weight 1.
         self.weighted = weighted  # This is empty if the rotors are identical.
@@ -61,13 +63,16 @@ class RecordedMeans:
 
 
 def energy(means: RecordedMeans) -> Array:
-    """Return ⟨m v²/2⟩ + K (1 − r²)/2.
+    """Return ⟨m v²/2⟩ + (K/2N) Σᵢⱼ Wᵢⱼ (1 − cos(θᵢ − θⱼ)), in which the mean field's sum is N (1 − r²).
 
     The arithmetic is done in place, since new arrays would slow a run of small replicas by a tenth.
     """
-    total = means.series["r"] * means.series["r"]
-    np.subtract(1, total, out=total)
-    total *= means.coupling
+    if "misalignment" in means.series:
+        total = means.series["misalignment"] * means.coupling
+    else:
+        total = means.series["r"] * means.series["r"]
+        np.subtract(1, total, out=total)
+        total *= means.coupling
     total += means.twice_kinetic_energy
     total *= 0.5
     return total
@@ -98,9 +103,7 @@ class Observable(NamedTuple):
 
 
 OBSERVABLES = {
-    "energy": Observable(
-        "energy per rotor", lambda system: system.has_inertia and system.has_potential and not system.is_local, energy
-    ),
+    "energy": Observable("energy per rotor", lambda system: system.has_potential, energy),
     "momentum": Observable("momentum per rotor", lambda system: system.has_inertia, momentum),
     "kinetic_temperature": Observable("m <v^2>", lambda system: system.has_inertia, kinetic_temperature),
     "entropy_production": Observable(
@@ -117,5 +120,21 @@ OBSERVABLES = {
         "variance of the velocities",
         lambda system: system.is_network and system.has_inertia,
         lambda means: np.maximum(means.series["velocity_variance"], 0),
+    ),
+    "vortices": Observable(
+        "vortices per site", lambda system: "vortices" in system.asked, lambda means: means.series["vortices"]
+    ),
+    "winding": Observable(
+        "winding number", lambda system: "winding" in system.asked, lambda means: means.series["winding"]
+    ),
+    "helicity_cos": Observable(
+        "second derivative of the energy per site by a twist",
+        lambda system: "helicity" in system.asked,
+        lambda means: means.coupling * means.series["stiffness"],
+    ),
+    "helicity_sin": Observable(
+        "derivative of the energy per site by a twist",
+        lambda system: "helicity" in system.asked,
+        lambda means: means.coupling * means.series["current"],
     ),
 }

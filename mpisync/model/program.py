@@ -39,6 +39,7 @@ TURNS, LAPS = Workspace("turns"), Workspace("laps")  # These are the stored phas
 RECORD_PASS, TRIP_PASS = 2, 3  # These are places in `EdgeProgram.passes`.
 INTACT = Workspace("intact")  # This is 1 for an edge that is in service, and 0 for one that has failed.
 STRENGTH = EdgeSum("<strength>")  # This is a rotor's Σⱼ |Wᵢⱼ| over the edges that are in service.
+NET_WEIGHT = EdgeSum("<net weight>")  # This is its Σⱼ Wᵢⱼ over the same edges.
 
 
 def memory_of(variable: Variable) -> Workspace:
@@ -94,7 +95,8 @@ class EdgeProgram:
     @property
     def has_own_sums(self) -> bool:
         """Whether more than the local fields is summed. A variable is, for its recorded mean."""
-        return any(isinstance(leaf, EdgeSum) and leaf != STRENGTH for leaf, _ in self.passes[RECORD_PASS].sums)
+        summed = {leaf for leaf, _ in self.passes[RECORD_PASS].sums} - {STRENGTH, NET_WEIGHT}
+        return any(isinstance(leaf, EdgeSum) for leaf in summed)
 
     @property
     def arrays(self) -> list[Variable | Workspace]:

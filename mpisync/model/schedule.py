@@ -43,7 +43,8 @@ class Schedule:
     snapshot_stride: int | None
     legs: tuple[Leg, ...]
     contents: Contents
-    mean_frequency_step: int | None
+    mean_frequency_step: int | None  # The rotors' turns are counted from this step on.
+    counts_each_stage: bool = False  # Whether that step is counted from the start of each stage.
     outage_steps: tuple[int, ...] = ()  # The line of an outage goes out at the first, and is restored at any second.
 
     @property
@@ -68,6 +69,19 @@ class Schedule:
     def frame_at(self, step: int) -> int:
         """Return the number of the first record at or after `step`."""
         return -(-step // self.record_stride)
+
+    def counting_step(self, stage: int) -> int | None:
+        """Return the step from which the turns are counted for the mean frequencies that are wanted in a stage."""
+        if self.mean_frequency_step is None:
+            return None
+        return self.mean_frequency_step + self.counts_each_stage * stage * self.stage_steps
+
+    def averaged_frames(self, stage: int) -> range:
+        """Return the records of a sweep's stage once it has settled, or those of the second half of any other run."""
+        if len(self.models) == 1:
+            return range(self.frame_at(-(-self.steps // 2)), self.frames)
+        start = stage * self.stage_steps
+        return range(self.frame_at(start + self.settle_steps), self.frame_at(start + self.stage_steps))
 
     def frame_times(self, start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
         return self.time_of(self.frame_steps(start, self.frames if stop is None else stop))
@@ -152,6 +166,8 @@ def make_schedule(settings: Settings, contents: Contents | None = None) -> Sched
         if settings.lyapunov and settle >= length:
             raise InputError(f"lyapunov.settle leaves no whole step of dt = {dt:g} to average; use a longer run.time")
     models, since = stage_models(settings), output.mean_frequency_from
+    counting = None if since is None else _whole_steps("output.mean_frequency_from", since, dt)
+    counts_each_stage = "mean_frequency" in output.asked
     outage_steps = _outage_steps(settings, length, dt)
     schedule = Schedule(
         dt=dt,
@@ -159,7 +175,8 @@ def make_schedule(settings: Settings, contents: Contents | None = None) -> Sched
         legs=_legs(settings, models, length, dt, outage_steps),
         outage_steps=outage_steps,
         contents=contents or classic_contents(settings, models),
-        mean_frequency_step=None if since is None else _whole_steps("output.mean_frequency_from", since, dt),
+        mean_frequency_step=settle if counts_each_stage else counting,
+        counts_each_stage=counts_each_stage,
         stage_steps=length,
         settle_steps=settle,
         record_stride=_whole_steps("output.every", output.every or whole_interval(settings), dt),
@@ -167,6 +184,8 @@ def make_schedule(settings: Settings, contents: Contents | None = None) -> Sched
     )
     if schedule.steps > MAX_STEPS:
         raise InputError(f"the sweep needs {schedule.steps:.3g} steps; the limit is {MAX_STEPS:.3g}")
+    if "structure_factor" in output.asked and not all(map(schedule.averaged_frames, range(len(models)))):
+        raise InputError("a stage has no record for its structure factor; set output.every to at most sweep.measure")
     for key, count in {"output.every": schedule.frames, "output.snapshot_every": schedule.snapshots}.items():
         if count > MAX_FRAMES:
             raise InputError(f"{key} gives {count:.3g} records; the limit is {MAX_FRAMES:.0e}. Record less often")

@@ -53,6 +53,7 @@ Seed = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Count = Annotated[int, Meta(ge=1, le=MAX_OSCILLATORS)]
 Formula = Annotated[str, Meta(description="a formula, for which a plain number may stand")]
 Label = int | str
+ObservableName = Literal["vortices", "winding", "helicity", "structure_factor", "mean_frequency"]
 if TYPE_CHECKING:
     SchemeName = str
 else:
@@ -133,6 +134,22 @@ class OutputSettings(Struct, frozen=True, kw_only=True):
     harmonics: Annotated[int, Meta(ge=1, le=MAX_HARMONIC)] | None = None
     mean_frequency_from: NonNegative | None = None
     probes: tuple[Label, ...] | Literal["all"] | None = None
+    observables: tuple[ObservableName, ...] | None = None
+
+    @property
+    def asked(self) -> tuple[str, ...]:
+        """The observables that are measured only on request."""
+        return self.observables or ()
+
+    @property
+    def bond_observables(self) -> list[str]:
+        """Those of them that are sums over a lattice's bonds."""
+        return [name for name in ("vortices", "winding", "helicity") if name in self.asked]
+
+    @property
+    def counts_laps(self) -> bool:
+        """Whether the rotors' whole turns are counted, for their mean frequencies."""
+        return self.mean_frequency_from is not None or "mean_frequency" in self.asked
 
 
 if TYPE_CHECKING:

@@ -44,7 +44,7 @@ def program_of(
         populations=tuple(settings.populations or ()),
         stages=_StageBuilder(equations).stages(roots) if equations.needs_two_stages else (),
         variables=variables,
-        phase=_phase(equations.phase, settings.output.mean_frequency_from is not None) if equations.phase else (),
+        phase=_phase(equations.phase, settings.output.counts_laps) if equations.phase else (),
         sources=tuple(equations.used_fields.items()),
         recorded=tuple(recorded),
         is_default=is_default,

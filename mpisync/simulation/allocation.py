@@ -202,6 +202,7 @@ class SliceMemory:
             moments=len(record.powers),
             powers=np.array(record.powers, np.int64),
             weight_count=len(weight_names(point)),
+            weight_unit=point.weight_unit if record.first_moment("energy") else 0.0,
             probes=np.array(record.probes, np.int64),
             probe_count=len(record.probes),
             probed_variables=len(record.probed) - 2,

@@ -40,7 +40,7 @@ _MEAN_FIELD = frozenset(
     + [f"integrator.{key}" for key in ("scheme", "dt", "precision", "tolerance", "frame")]
     + [f"run.{key}" for key in ("time", "replicas")]
     + [f"output.{key}" for key in ("every", "snapshot_every", "checkpoint_seconds", "final", "harmonics")]
-    + ["output.mean_frequency_from"]
+    + ["output.mean_frequency_from", "output.observables"]
 )
 # A vector holds one rotor of several replicas, in place of several rotors of one replica.
 REPLICA_LANES = FastPath("replica-lanes", _MEAN_FIELD | {"sweep", "events"})

@@ -25,10 +25,13 @@ def all_recipes(point: PointPlan) -> list[Recipe]:
     trees = [*start_trees(point.settings, None), *delays, *signals, *edge_start_trees(point.settings, None).values()]
     functions = function_recipes(walk(*trees)) if trees else []
     if point.settings.pairs:
-        for_pairs = PAIR_PRODUCTS, RECIPES["cos"], RECIPES["sin"], RECIPES["atan2"]
-        functions += [recipe for recipe in for_pairs if recipe not in functions]
+        functions += PAIR_PRODUCTS, RECIPES["cos"], RECIPES["sin"], RECIPES["atan2"]
+    if "structure_factor" in point.settings.output.asked:
+        from mpisync.simulation.geometries.transform import transform_recipe  # Few runs need to import this.
+
+        functions.append(transform_recipe(point.settings.integrator.precision))
     parts = _parts(point, lanes_of(point)) | (tangent_parts(point) if point.settings.lyapunov else {})
-    return [*parts.values(), *geometry_recipes(point), SAMPLING, *angles, *functions]
+    return list(dict.fromkeys([*parts.values(), *geometry_recipes(point), SAMPLING, *angles, *functions]))
 
 
 def link(job: Job, point: PointPlan, lanes: str) -> dict[str, Library]:
@@ -48,6 +51,8 @@ def link(job: Job, point: PointPlan, lanes: str) -> dict[str, Library]:
         job.fields.add_extras, job.phasors.are_reused = libraries["extras"]["add_fields"], True
     if "extras" in libraries and _has_extra_moments(point):
         job.recorder.add_extras = libraries["extras"]["add_moments"]
+    if "bonds" in libraries:
+        job.recorder.add_bonds = libraries["bonds"]["add_bonds"]
     return libraries
 
 
@@ -84,6 +89,8 @@ def _parts(point: PointPlan, lanes: str) -> dict[str, Recipe]:
     }
     if lanes == "rotors" and (_has_extra_fields(point) or _has_extra_moments(point)):
         parts["extras"] = Recipe("extras", precision)
+    if point.settings.output.bond_observables:
+        parts["bonds"] = Recipe("bonds", precision)
     normals = point.program.normals if point.program else []
     if not all(normal.shared for normal in normals):
         parts["own noise"] = Recipe("noise", precision, ("rotors", "f4"))

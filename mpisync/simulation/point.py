@@ -38,6 +38,7 @@ class PointPlan:
     accuracy: Step | None = None  # This is set if a tolerance chose the step.
     # This counts the edges that are summed one by one, as those of a network, or of a lattice with delays or laws, are.
     edges: int = 0
+    weight_unit: float = 1.0  # The edges' weights are about this large at most. The exact sums have a limited range.
     is_directed: bool = False  # Otherwise the two directions of a line trip together.
     variant: int = 0  # Points of one variant of a scan share their input files. See `model.scan`.
 

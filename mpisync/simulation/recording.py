@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import takewhile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,15 @@ from mpisync.simulation.point import PointPlan
 
 ANGLES, PAIR_PRODUCTS = Recipe("angles"), Recipe("pairs")
 MOMENT_POWERS: tuple[int, ...] = (1, 2, 1, 0, 0)  # The velocity has these powers in the five `Moments`.
+# A lattice or network adds these sums to a record: the first group always, and each other for the observable of its
+# name. `members` is the share of the rotors that have a local order.
+LOCAL_SUMS = {
+    "local": ("order", "members"),
+    "energy": ("misalignment",),
+    "vortices": ("vortices",),
+    "winding": ("winding",),
+    "helicity": ("stiffness", "current"),
+}
 
 
 def weight_names(point: PointPlan) -> tuple[str, ...]:
@@ -38,7 +48,8 @@ class RecordLayout:
         # Each group of moments is listed with the power of the velocity in each of its members.
         self._groups = {"plain": MOMENT_POWERS[:3]} | dict.fromkeys(weight_names(point), MOMENT_POWERS)
         if point.is_local:
-            self._groups["local"] = (0, 0)  # These are the local order, and the share of the rotors that have one.
+            wanted = "local", *point.schedule.contents.series, *point.settings.output.asked
+            self._groups |= {name: (0,) * len(sums) for name, sums in LOCAL_SUMS.items() if name in wanted}
         self.powers = [power for powers in self._groups.values() for power in powers]
         program, edges = point.program, population_edges(point.settings)
         variables, populations = (program.variables, program.populations) if program else ((), ())
@@ -57,6 +68,11 @@ class RecordLayout:
         }
         self._own_series = [*self.own_means, *(f"variables/{each.name}" for each in variables if each.shared)]
         self.words = 2 * len(self.fields) + len(self.powers) + self.probe_words + len(self._own_series)
+
+    def first_moment(self, group: str) -> int:
+        """Return the place among the moments at which a group begins, or 0 if the record lacks it."""
+        before = takewhile(lambda name: name != group, self._groups)
+        return sum(len(self._groups[name]) for name in before) if group in self._groups else 0
 
     def series(self, records: Array, steps: NDArray[np.int64], models: Sequence[Model]) -> dict[str, Array]:
         """Return the recorded datasets for words × frames × replicas, taken at `steps` within one leg.
@@ -105,9 +121,12 @@ class RecordLayout:
     ) -> RecordedMeans:
         point, plain = self._point, Moments(*groups["plain"])
         if point.is_local:
-            order, members = groups["local"]
+            for name in LOCAL_SUMS.keys() & groups:
+                fields = fields | dict(zip(LOCAL_SUMS[name], groups[name], strict=True))
             variance = plain.square - plain.velocity * plain.velocity  # This is the same in every frame.
-            fields = fields | {"local_order": order / members, "velocity_variance": variance}
+            fields |= {"local_order": fields["order"] / fields["members"], "velocity_variance": variance}
+            if "energy" in groups:
+                fields["misalignment"] = fields["misalignment"] * point.weight_unit
         weighted = {name: Moments(*groups[name]) for name in weight_names(point)}
         if point.frame and speed is not None:
             weighted = {name: _at_rest(moments, speed, point.frame.offset) for name, moments in weighted.items()}

@@ -12,7 +12,7 @@ from mpisync.simulation.system import System
 def state_values(system: System, name: str, columns: slice) -> Array:
     """Return a shown array, omega or mean_frequency, for one of the system's `pieces`."""
     if name == "mean_frequency":
-        return _mean_frequency(system, columns)
+        return mean_frequencies(system, columns, system.stage)
     values = system.velocities(columns) if name == "velocity" else system.arrays[name][:, columns].astype("f8", "C")
     if frame := system.point.frame:
         angle, speed = frame.at(system.steps_reached[:, np.newaxis])
@@ -32,12 +32,12 @@ def set_state_values(system: System, name: str, values: Array) -> None:
         system.arrays[name][:] = values - speed if name == "velocity" else values
 
 
-def _mean_frequency(system: System, columns: slice) -> Array:
-    """Return each rotor's mean frequency, which is NaN if its replica stopped before the measurement began."""
+def mean_frequencies(system: System, columns: slice, stage: int) -> Array:
+    """Return each rotor's mean frequency up to the end of a stage, or NaN if its replica stopped before the count."""
     schedule, frame, end = system.point.schedule, system.point.frame, system.steps_reached[:, np.newaxis]
     laps, last, first = (
         system.arrays[name][:, columns].astype(np.float64) for name in ("laps", "theta", "first_theta")
     )
-    start = np.full_like(end, schedule.mean_frequency_step)
+    start = np.full_like(end, schedule.counting_step(stage))
     angle = (laps + (last - first)) * math.tau + (frame.at(end)[0] - frame.at(start)[0] if frame else 0.0)
     return angle / np.where(end > start, (end - start) * schedule.dt, np.nan)

@@ -16,6 +16,7 @@ from mpisync.model.contents import StateArray
 from mpisync.model.equation import Array
 from mpisync.model.settings import with_values
 from mpisync.simulation.allocation import SliceMemory
+from mpisync.simulation.bonds import Bonds
 from mpisync.simulation.conditions import Conditions
 from mpisync.simulation.fast_paths import lanes_of
 from mpisync.simulation.geometries import make_geometry
@@ -72,6 +73,10 @@ class System:
             self.job.mpi = RankAccess(**team.compiled_access(), scratch=np.zeros(16, np.int64), yielding=team.crowded)
         if self.geometry:
             self.geometry.connect(self.job, self._memory.cos, self._memory.sin)
+        self._bonds = None
+        if point.settings.output.bond_observables:
+            self._bonds = Bonds(point, self.record, team, self.arrays["theta"])
+            self.job.recorder.bonds = self._bonds.data
         libraries = link(self.job, point, self.lanes)
         self._stepping, self._sums = libraries["stepping"], libraries["sums"]
 
@@ -85,6 +90,10 @@ class System:
         return self._leg
 
     @property
+    def stage(self) -> int:
+        return self.point.schedule.legs[self._leg].stage
+
+    @property
     def running(self) -> NDArray[np.bool_]:
         return self._stop_steps == math.inf
 
@@ -96,6 +105,11 @@ class System:
     def field(self) -> Array:
         """The mean field of every replica, as two rows that hold r cos ψ and r sin ψ in the frame of the run."""
         return self.job.fields.values[:2, : self.replica_count]
+
+    @property
+    def phasors(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The cosines and the sines of the phases on a lattice or network, as live views of replicas × the slice."""
+        return self._memory.local_terms(0), self._memory.local_terms(1)
 
     @property
     def last_records(self) -> Array:
@@ -172,9 +186,9 @@ class System:
     def advance(self, stop: int) -> Array:
         """Take steps up to `stop`, within one leg. Return the records from the present step to just before `stop`."""
         schedule, step = self.point.schedule, self.step
-        if schedule.mean_frequency_step is not None and schedule.mean_frequency_step <= step:
+        if (counting := schedule.counting_step(self.stage)) is not None and counting <= step:
             self.job.state.laps = self._memory.buffers["laps"]
-            if schedule.mean_frequency_step == step:
+            if counting == step:
                 self.arrays["first_theta"][:], self.arrays["laps"][:] = self.arrays["theta"], 0
         self._make_room(schedule.frame_at(stop) - schedule.frame_at(step))
         self.step_to(stop)
@@ -224,6 +238,8 @@ class System:
         self.conditions.impose(self.job, parts)
         if self.geometry:
             self.geometry.retune(parts[0][0], self.job)
+        if self._bonds:
+            self._bonds.retune(parts[0][0])
 
     def velocities(self, columns: slice) -> Array:
         """Return the whole-step velocities of one of the `pieces`. This needs no other rank."""

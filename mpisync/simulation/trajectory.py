@@ -14,7 +14,8 @@ from mpisync.simulation.disturbances import give_noise, kick, replayed_trial, sw
 from mpisync.simulation.filling import fill_frequencies, fill_initial_state, fill_saved_state
 from mpisync.simulation.lyapunov import SystemWithTangents
 from mpisync.simulation.pairs import PairSums
-from mpisync.simulation.states import state_values
+from mpisync.simulation.states import mean_frequencies, state_values
+from mpisync.simulation.structure_factor import StructureFactor
 from mpisync.simulation.system import System
 from mpisync.simulation.tables import Tables
 from mpisync.storage.checkpoint import Saved
@@ -69,6 +70,7 @@ class Trajectory:
         self._switch_lines()
         self._first_frame = self.point.schedule.frame_at(system.step)
         self._pairs = PairSums(system, tables) if self.point.settings.pairs else None
+        self._structure = StructureFactor(system) if "structure_factor" in self.point.settings.output.asked else None
 
     def proceed(self, steps: int, outbox: Outbox) -> int:
         """Do what is due now, or else take up to `steps` steps. Return how many were taken."""
@@ -79,10 +81,13 @@ class Trajectory:
         elif start == schedule.steps or not system.running.any():
             self._finish(outbox)
         else:
-            leg_end, counting = schedule.leg_end(system.leg), schedule.mean_frequency_step or 0
+            leg_end, counting = schedule.leg_end(system.leg), schedule.counting_step(system.stage) or 0
             most_frames = max(2 * PIECE // system.record.words // system.replica_count, 1)
             stops = [start + steps, leg_end, start + most_frames * schedule.record_stride]
             stops += [counting] * (start < counting) + ([start - start % stride + stride] if stride else [])
+            if self._structure:
+                self._structure.add_if_due()
+                stops.append(self._structure.next_step())
             try:
                 system.advance(min(stops))
             finally:  # The records before a failure may show its cause.
@@ -127,18 +132,28 @@ class Trajectory:
         ]
 
     def _end_leg(self, outbox: Outbox) -> None:
-        system, schedule = self.system, self.point.schedule
-        stage = schedule.legs[system.leg].stage
+        system, schedule, stage = self.system, self.point.schedule, self.system.stage
         if self.point.settings.sweep and system.step == (stage + 1) * schedule.stage_steps:
             if self._leads:
                 means = system.r_sums / (schedule.stage_steps - schedule.settle_steps)
                 outbox.add(self._slabs("sweep/r", means[np.newaxis], (slice(stage, stage + 1),)))
             system.r_sums[:] = 0
             self._post_exponents(outbox, stage)
+            if self._structure or schedule.counts_each_stage:
+                self._post_state(self._stage_means(stage), [], outbox)
         if system.leg + 1 < len(schedule.legs):
             self.post_records(outbox)
             system.next_leg()
             self._switch_lines()
+
+    def _stage_means(self, stage: int) -> Iterator[Slab]:
+        """Yield the means over a sweep's stage that have a number for each rotor or wave vector."""
+        before = (slice(stage, stage + 1),)
+        for place, values in self._structure.means(stage) if self._structure else ():
+            yield from self._slabs("sweep/structure_factor", values[np.newaxis], before, place)
+        for rotors, columns in self.system.pieces() if self.point.schedule.counts_each_stage else ():
+            values = mean_frequencies(self.system, columns, stage)
+            yield from self._slabs("sweep/mean_frequency", values[np.newaxis], before, (span(rotors),))
 
     def _post_exponents(self, outbox: Outbox, stage: int | None = None) -> None:
         datasets = self.system.exponents() if isinstance(self.system, SystemWithTangents) else {}
@@ -167,6 +182,8 @@ class Trajectory:
         if system.running.any():
             self._records.append(last)
         self.post_records(outbox)
+        if self._structure:
+            self._structure.add_if_due()
         if not self.point.settings.sweep:
             self._post_exponents(outbox)
         # A batch that stops early passes through the remaining legs, so that its result is the same as if one of its
@@ -184,6 +201,9 @@ class Trajectory:
             yield from self._slabs(f"final/{name}", values, after=rotors)
         for name, entries, values in self._state([TRIP_TIMES] * has_trips(self.point.settings)):
             yield from self._slabs(name, values, after=entries)
+        if self._structure and not self.point.settings.sweep:
+            for place, values in self._structure.means(0):
+                yield from self._slabs("structure_factor", values, after=place)
         if has_restart(self.point.settings, self.point.schedule):
             for name, place, values in self.saved_state():
                 yield from self._slabs(f"restart/{name}", values, after=place)

@@ -73,8 +73,13 @@ def result_datasets(settings: Settings, schedule: Schedule) -> list[Declared]:
         datasets += [Declared(name, matrix, description=meaning) for name, meaning in PAIR_RESULTS.items()]
     if settings.sweep:
         datasets.append(Declared("sweep/r", (STAGE, REPLICA), "f8", np.nan))
+    stages = (STAGE,) if settings.sweep else ()
+    if waves := wave_axes(settings):
+        name = "sweep/structure_factor" if settings.sweep else "structure_factor"
+        datasets.append(Declared(name, (*stages, REPLICA, *waves), "f8", np.nan, "structure factor"))
+    if schedule.counts_each_stage:
+        datasets.append(Declared("sweep/mean_frequency", (STAGE, REPLICA, OSCILLATOR), "f8", np.nan, "mean frequency"))
     if settings.lyapunov:
-        stages = (STAGE,) if settings.sweep else ()
         for name, meaning in LYAPUNOV_RESULTS.items():
             axes = (*stages, *[BLOCK] * name.endswith("running"), REPLICA, EXPONENT)
             datasets.append(Declared(name, axes, "f8", np.nan, meaning))
@@ -84,6 +89,12 @@ def result_datasets(settings: Settings, schedule: Schedule) -> list[Declared]:
         datasets.append(Declared("snapshots/written", (SNAPSHOT, REPLICA), "i1", 0))
         datasets += [Declared(f"snapshots/{name}", (SNAPSHOT, *of_state[name])) for name in contents.states]
     return datasets
+
+
+def wave_axes(settings: Settings) -> dict[str, int]:
+    """Return the lengths of the structure factor's axes, which are those of the lattice, if the run has one."""
+    shape = settings.lattice.shape if settings.lattice and "structure_factor" in settings.output.asked else ()
+    return {f"wave_{axis}": side for axis, side in zip("xyz", shape, strict=False)}
 
 
 def axis_lengths(settings: Settings, schedule: Schedule) -> dict[str, int]:
@@ -96,6 +107,7 @@ def axis_lengths(settings: Settings, schedule: Schedule) -> dict[str, int]:
         SNAPSHOT: schedule.snapshots,
         STAGE: len(schedule.models),
         **schedule.contents.axes,
+        **wave_axes(settings),
         **({EXPONENT: spectrum.exponents, BLOCK: len(block_ends(schedule))} if spectrum else {}),
     }
 

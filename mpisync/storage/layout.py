@@ -34,6 +34,7 @@ from mpisync.storage.datasets import (
     TIME,
     axis_lengths,
     result_datasets,
+    wave_axes,
 )
 from mpisync.storage.environment import environment
 
@@ -107,7 +108,7 @@ def _create_axes(group: h5py.Group, settings: Settings, schedule: Schedule) -> d
     for start in range(0, schedule.frames, PIECE):
         time[start : start + PIECE] = schedule.frame_times(start, min(start + PIECE, schedule.frames))
     time.make_scale(TIME)
-    lengths = {OSCILLATOR: settings.model.n or 0, **schedule.contents.axes}
+    lengths = {OSCILLATOR: settings.model.n or 0, **schedule.contents.axes, **wave_axes(settings)}
     scales = {name: plain_axis(group, name, length) for name, length in lengths.items()}
     scales |= {TIME: time, REPLICA: _coordinate(group, REPLICA, np.arange(settings.run.replicas))}
     if probes := schedule.contents.probes:

@@ -30,6 +30,17 @@ def span(indices: range) -> slice:
     return slice(indices.start, indices.stop)
 
 
+def boxes(places: range, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """Yield, in their order, the few rectangular blocks that make up consecutive places of a flattened array."""
+    start, strides = places.start, [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    while (left := places.stop - start) > 0:
+        corner = [start // stride % side for stride, side in zip(strides, shape, strict=True)]
+        axis = next(axis for axis, stride in enumerate(strides) if start % stride == 0 and stride <= left)
+        sides = [*[1] * axis, min(left // strides[axis], shape[axis] - corner[axis]), *shape[axis + 1 :]]
+        yield tuple(slice(at, at + side) for at, side in zip(corner, sides, strict=True))
+        start += math.prod(sides)
+
+
 def read_slab(path: Path, dataset: str, *place: range) -> NDArray[Any]:
     try:
         with open_hdf5(path) as file:

@@ -20,8 +20,8 @@ def gather(data: ConvolutionData, job: Job, replica: int, start: int, count: int
     return OK
 
 
-def strength(data: ConvolutionData, job: Job, start: int, count: int, out: Reals) -> int:
-    copy_vectors(data.strengths + start, out, count)
+def strength(data: ConvolutionData, job: Job, start: int, count: int, signed: int, out: Reals) -> int:
+    copy_vectors((data.net_weights if signed else data.strengths) + start, out, count)
     return OK
 
 

@@ -138,7 +138,8 @@ def gather(data: DelayedData, job: Job, replica: int, start: int, count: int, su
     return OK
 
 
-def strength(data: DelayedData, job: Job, start: int, count: int, out: Reals) -> int:
+def strength(data: DelayedData, job: Job, start: int, count: int, signed: int, out: Reals) -> int:
+    """Write Σⱼ |Wᵢⱼ|. Only the energy asks for signed weights, and edges with delays have none."""
     copy_vectors(data.strengths + start, out, count)
     return OK
 

@@ -65,15 +65,15 @@ def gather(data: LawData, job: Job, replica: int, start: int, count: int, subste
     return OK
 
 
-def strength(data: LawData, job: Job, start: int, count: int, out: Reals) -> int:
+def strength(data: LawData, job: Job, start: int, count: int, signed: int, out: Reals) -> int:
     """Write the strengths in the replica whose local fields were gathered last."""
     whole, damage = data.whole, damage_of(data, job, data.gathered, start)
-    whole.strength(whole.data, job, start, count, out)
+    whole.strength(whole.data, job, start, count, signed, out)
     intact, weights = job.edges.intact + data.gathered * job.edges.pitch, job.edges.coefficients[0]
     for index in range(damage[0]):
         row, total = damage[1 + index], 0.0
         for entry in range(data.starts[row], data.starts[row + 1]):
-            total += abs(weights[entry]) * intact[entry]
+            total += (weights[entry] if signed else abs(weights[entry])) * intact[entry]
         out[row - start] = total
     return OK
 

@@ -108,9 +108,10 @@ def gather(data: LawData, job: Job, replica: int, start: int, count: int, subste
     return OK
 
 
-def strength(data: LawData, job: Job, start: int, count: int, out: Reals) -> int:
+def strength(data: LawData, job: Job, start: int, count: int, signed: int, out: Reals) -> int:
     """Copy the strengths that the record's pass has just summed for this tile."""
-    copy_vectors(job.geometry.local + data.strength_word * TILE_ROOM, out, count)
+    word = data.net_weight_word if signed else data.strength_word
+    copy_vectors(job.geometry.local + word * TILE_ROOM, out, count)
     return OK
 
 

@@ -128,8 +128,8 @@ def gather(network: NetworkData, job: Job, replica: int, start: int, count: int,
     return OK
 
 
-def strength(network: NetworkData, job: Job, start: int, count: int, out: Reals) -> int:
-    copy_vectors(network.strengths + start, out, count)
+def strength(network: NetworkData, job: Job, start: int, count: int, signed: int, out: Reals) -> int:
+    copy_vectors((network.net_weights if signed else network.strengths) + start, out, count)
     return OK
 
 

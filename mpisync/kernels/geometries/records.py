@@ -74,6 +74,7 @@ class NetworkData(Record):
     factors: Reals  # This is that weight for each row, and is 1 in the other tiles.
     sums: Reals  # This has room for one tile's sums.
     strengths: Reals
+    net_weights: Reals
     distant: bool  # Whether the sources lie beyond the caches.
     block: ReplicaBlock  # This is None if each replica is summed by itself.
 
@@ -144,6 +145,7 @@ class LawData(Record):
     variables: int  # This counts the rows of `EdgeRows.variables`.
     spare: Reals  # This has room for one vector of each of those rows.
     strength_word: int
+    net_weight_word: int
     past: SourcePast  # This is None without delays, as are the next two.
     lags: Annotated[Any, ArrayOf("i4")]  # This counts the whole steps in the delay.
     fractions: Reals  # This is the rest of the delay, in steps.
@@ -188,6 +190,36 @@ class StencilData(Record):
 class ConvolutionData(Record):
     fields: Reals  # This is harmonics × replicas × (cos, sin) × the slice's pitch.
     strengths: Reals
+    net_weights: Reals
+
+
+class Bond(Record):
+    """The move from a site to one neighbour, and the factors of the cosine and the sine of their phase difference."""
+
+    x: int
+    y: int
+    z: int
+    of_cos: float
+    of_sin: float
+
+
+class BondData(Record):
+    """A lattice as `kernels.bonds` sees it. The fastest axis is z, and a plane has the axes y and z."""
+
+    side_x: int
+    side_y: int
+    side_z: int
+    periodic: bool
+    # Each of these three is the place of an observable among a record's moments, or 0 if it is not wanted.
+    vortices: int
+    winding: int
+    helicity: int
+    bonds: Annotated[Any, ArrayOf(Bond)]  # These enter the helicity modulus.
+    bond_count: int
+    halo: Reals  # For each replica, this has the phases of `reach` sites before the slice, then of as many behind it.
+    reach: int
+    messages: ParcelList
+    neighbours: Doubles  # This has room for three tiles.
 
 
 class Twiddle(Record):

@@ -74,13 +74,13 @@ def add_fields(stencil: StencilData, start: int, stop: int, z: int, rows: tuple[
 
 
 @inlined
-def add_strengths(stencil: StencilData, start: int, stop: int, z: int, rows: tuple[Pointer]) -> None:
-    out = rows[0]
+def add_strengths(stencil: StencilData, start: int, stop: int, z: int, rows: tuple[Pointer, int]) -> None:
+    out, signed = rows
     for i in range(start, stop, width(out)):
         total = zeros(out)
         for index in range(stencil.line_count):
             tap = stencil.line + index
-            weight = filled(total, abs(tap.weight))
+            weight = filled(total, tap.weight if signed else abs(tap.weight))
             total += weight if stencil.periodic else across_edge(stencil, z + i - start, tap.z, weight, zeros(out))
         store(out, i, total)
 
@@ -118,8 +118,8 @@ def gather(stencil: StencilData, job: Job, replica: int, start: int, count: int,
     return OK
 
 
-def strength(stencil: StencilData, job: Job, start: int, count: int, out: Reals) -> int:
-    write_strengths(stencil, job.layout.first + start, count, (out,))
+def strength(stencil: StencilData, job: Job, start: int, count: int, signed: int, out: Reals) -> int:
+    write_strengths(stencil, job.layout.first + start, count, (out, signed))
     return OK
 
 

@@ -4,7 +4,7 @@ from mpisync.errors import InputError, warn
 from mpisync.model.rules.keys import drop, refuse
 from mpisync.model.settings import BasinSettings, OutageSettings, Settings
 
-_OF_SERIES = ("snapshot_every", "probes", "mean_frequency_from", "harmonics")
+_OF_SERIES = ("snapshot_every", "probes", "mean_frequency_from", "harmonics", "observables")
 
 
 def section(settings: Settings) -> Settings:

@@ -26,7 +26,8 @@ class Geometry(ABC):
     """One rank's part of a lattice or network. Every method but `reweigh` is collective.
 
     The stepping loop calls three entry points. `exchange` follows every substep, when the cosines and sines of the
-    whole slice are new. `gather` writes a tile's local fields, and `strength` writes Σⱼ |Wᵢⱼ| for a tile's rotors.
+    whole slice are new. `gather` writes a tile's local fields, and `strength` writes Σⱼ |Wᵢⱼ| for a tile's rotors,
+    or their *net weights* Σⱼ Wᵢⱼ if it is asked for signed weights.
     """
 
     module: ClassVar[str]  # This names its module in `kernels.geometries`.

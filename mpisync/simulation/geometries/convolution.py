@@ -9,7 +9,6 @@ from weakref import proxy
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.errors import RunError
 from mpisync.kernels.geometries.records import ConvolutionData
 from mpisync.kernels.job import MPI_FAILED, OK, Job
 from mpisync.kernels.records import Record
@@ -19,7 +18,7 @@ from mpisync.model.settings import Settings
 from mpisync.simulation.geometries.base import Geometry
 from mpisync.simulation.geometries.grid import Grid
 from mpisync.simulation.geometries.transfer import SiteRun, regrouping
-from mpisync.simulation.geometries.transform import Block, Transform
+from mpisync.simulation.geometries.transform import Block, Transform, run_compiled
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.portable import PORTABLE_FUNCTIONS
 from mpisync.simulation.slices import aligned_zeros, padded
@@ -36,12 +35,13 @@ class Convolution(Geometry):
 
     def __init__(self, point: PointPlan, tables: Tables, team: Team, replicas: int) -> None:
         super().__init__(point, tables, team, replicas)
+        self._precision = point.settings.integrator.precision
         self._grid = grid = Grid.of(lattice_of(point.settings))
         # Without the proxy, a cycle would keep the arrays until the next garbage collection.
         self._transform = Transform(grid, grid.filled[0], team, self.real, partial(Convolution._compiled, proxy(self)))
         self._fields = aligned_zeros((self.planes, 2, padded(len(self.rotors))), self.real, 1536)
-        self._strengths = aligned_zeros(self._fields.shape[-1:], self.real)
-        self.data = ConvolutionData(fields=self._fields, strengths=self._strengths)
+        self._strengths, self._net_weights = aligned_zeros((2, self._fields.shape[-1]), self.real)
+        self.data = ConvolutionData(fields=self._fields, strengths=self._strengths, net_weights=self._net_weights)
         self._spectrum: list[NDArray[Any]] = []
         self._parameters: dict[str, float] | None = None
         self._filled = (slice(None), *(slice(side) for side in grid.filled[1:]))
@@ -51,11 +51,10 @@ class Convolution(Geometry):
     def bytes_needed(cls, point: PointPlan, ranks: int, replicas: int) -> int:
         """Return the memory at its peak, which comes while the weights are transformed in an array of their own."""
         grid, itemsize = Grid.of(lattice_of(point.settings)), state_dtype(point.settings).itemsize
-        rows = grid.row_blocks(grid.rows, ranks - 1, ranks)
-        places = min(grid.rows, rows.stop - rows.start + rows.step) * grid.columns
+        places = grid.largest_share(ranks)
         planes, copies = point.local_planes * replicas, 1 if ranks == 1 else 3
         regrouped = 4 * planes * places * (ranks > 1 or math.prod(grid.filled) != point.n)
-        return itemsize * ((4 * copies + 4) * places + (2 * planes + 1) * point.n // ranks + regrouped)
+        return itemsize * ((4 * copies + 4) * places + (2 * planes + 2) * point.n // ranks + regrouped)
 
     def connect(self, job: Job, cos: NDArray[Any], sin: NDArray[Any]) -> None:
         super().connect(job, cos, sin)
@@ -102,6 +101,8 @@ class Convolution(Geometry):
         for block in spectrum:
             block /= largest
         self._spectrum = spectrum
+        self._find_fields(1)
+        self._net_weights[:] = self._fields[0, 0]
 
     def _spectra(self, settings: Settings) -> tuple[list[NDArray[Any]], list[NDArray[Any]]]:
         """Return the spectra of the weights and of their absolute values. Both are real, so one transform does."""
@@ -163,5 +164,4 @@ class Convolution(Geometry):
         self._plane[2][index][:], self._plane[3][index][:] = sites.real, sites.imag
 
     def _compiled(self, name: str, request: Record) -> None:
-        if self.library[name](request, self._job) != OK:
-            raise RunError("an exchange over MPI failed. Check the network and the other ranks, then use --resume")
+        run_compiled(self._precision, self._job, name, request)

@@ -41,6 +41,15 @@ class Grid:
         rows = _middle_divisor(lengths[0])
         return cls(lattice, lengths, (rows, lengths[0] // rows), (rows, lengths[0] // rows))
 
+    @classmethod
+    def unpadded(cls, lattice: Lattice) -> "Grid":
+        """Return the grid of exactly the lattice's size, whose transform has the lattice's own wave vectors."""
+        shape = lattice.sides
+        if len(shape) == 1:
+            rows = _middle_divisor(lattice.n) if lattice.n > LONGEST_ROW else 1
+            shape = rows, lattice.n // rows
+        return cls(lattice, lattice.sides, shape, shape)
+
     @property
     def is_ring(self) -> bool:
         return len(self.lengths) == 1
@@ -60,6 +69,11 @@ class Grid:
 
     def column_blocks(self, rank: int, ranks: int) -> range:
         return _share(self.columns, max(BLOCK // self.rows // LEAST_COLUMNS, 1) * LEAST_COLUMNS, rank, ranks)
+
+    def largest_share(self, ranks: int) -> int:
+        """Return how many places one rank's rows have at most."""
+        rows = self.row_blocks(self.rows, ranks - 1, ranks)
+        return min(self.rows, rows.stop - rows.start + rows.step) * self.columns
 
     def distances(self, rows: range) -> NDArray[np.float64]:
         """Return the distance of each place in these rows from the origin, or 0 if no two sites lie that far apart."""

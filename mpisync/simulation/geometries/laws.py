@@ -17,7 +17,7 @@ from mpisync.model.contents import INTACT_LINES, TRIP_TIMES
 from mpisync.model.delays import edge_delay_tree
 from mpisync.model.edge_formulas import WEIGHT
 from mpisync.model.lattice import weight_nodes
-from mpisync.model.program import STRENGTH, TRIP_PASS, Program
+from mpisync.model.program import NET_WEIGHT, STRENGTH, TRIP_PASS, Program
 from mpisync.model.settings import Settings
 from mpisync.model.torque import parameter_values
 from mpisync.simulation.geometries.base import Geometry
@@ -63,6 +63,7 @@ class EdgesWithLaws(Geometry):
 
         halo, places = make_halo(team, self.slices, [self.edges.sources], self.planes, self.real)
         self.data = LawData(halo=halo, starts=self.edges.starts, strength_word=program.summed_words[STRENGTH])
+        self.data.net_weight_word = program.summed_words[NET_WEIGHT]
         self.data.sources = np.pad(places[self.edges.sources], (0, PADDING))
         self.data.targets = np.pad(self.edges.rows().astype(np.uint32), (0, PADDING))
         self.data.update(stages=len(program.stages) or 1, variables=len(laws.arrays))

@@ -39,7 +39,7 @@ class NetworkGeometry(Geometry):
 
         self.data = NetworkData(halo=halo, distant=self._is_scattered())
         self.data.update(sums=aligned_zeros((TILE, 2), self.real))
-        names = ("places", "starts", "sources", "weights", "uniform", "factors", "strengths")
+        names = ("places", "starts", "sources", "weights", "uniform", "factors", "strengths", "net_weights")
         self.data.update(**{name: getattr(rows, name) for name in names})
         if size := block_size(point, replicas, team.size):
             self.data.block = self._make_block(size, point.local_planes)
@@ -52,7 +52,7 @@ class NetworkGeometry(Geometry):
         phasors = 2 * itemsize * point.local_planes * replicas * (rows + 2 * halo)
         working = 64 * min(edges, PIECE_EDGES) + 4 * (rows + halo)
         phasors += 2 * itemsize * (2 * point.local_planes + 1) * block_size(point, replicas, ranks) * rows
-        return phasors + rows * (12 + 2 * itemsize) + edges * (4 + itemsize) + working
+        return phasors + rows * (12 + 3 * itemsize) + edges * (4 + itemsize) + working
 
     def reweigh(self, lines: Sequence["LineChange"]) -> None:
         for line in lines:

@@ -34,7 +34,7 @@ class InterleavedRows:
         self.weights = np.zeros(self.starts[-1], real)  # The pages of uniform tiles are never touched.
         self.uniform = np.zeros(tiles, bool)
         self.factors = aligned_zeros((tiles, TILE), real)
-        self.strengths = aligned_zeros((tiles * TILE,), real)
+        self.strengths, self.net_weights = aligned_zeros((2, tiles * TILE), real)
 
     def pieces(self) -> Iterator[tuple[slice, range]]:
         """Yield consecutive tiles with their entries, a bounded number of edges at a time."""
@@ -55,6 +55,7 @@ class InterleavedRows:
             slots = (self._first_slots(tiles) - GROUP * firsts)[owners] + GROUP * np.arange(len(entries))
             self.sources[slots] = 2 * read_nodes(entries)
             self.strengths[rows] = np.bincount(owners, np.abs(weights), len(lengths))
+            self.net_weights[rows] = np.bincount(owners, weights, len(lengths))
 
             leading = np.where(lengths > 0, np.append(weights, 0.0)[firsts], 0.0)
             self.uniform[tiles][owners[weights != leading[owners]] // TILE] = False
@@ -67,7 +68,7 @@ class InterleavedRows:
         first = self._first_slots(slice(row // TILE, row // TILE + 1))[row % TILE]
         weights = self.weights[first::GROUP][: self._indptr[row + 1] - self._indptr[row]]
         weights[entry - self._indptr[row]] = weight
-        self.strengths[row] = math.fsum(np.abs(weights))
+        self.strengths[row], self.net_weights[row] = math.fsum(np.abs(weights)), math.fsum(weights)
 
     def _first_slots(self, tiles: slice) -> NDArray[np.int64]:
         """Return where each row of these tiles has its first edge. The others follow at intervals of GROUP."""

@@ -12,7 +12,7 @@ from mpisync.machine.parallel import Team
 from mpisync.model.lattice import Lattice, lattice_of, stencil_weights
 from mpisync.model.settings import Settings
 from mpisync.simulation.geometries.base import Geometry
-from mpisync.simulation.geometries.transfer import SiteRun, regrouping
+from mpisync.simulation.geometries.transfer import SiteRun, regrouping, wrapped_runs
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.portable import PORTABLE_FUNCTIONS
 from mpisync.simulation.slices import padded
@@ -50,11 +50,9 @@ class Stencil(Geometry):
 
     def _halo(self, own: SiteRun) -> Iterator[SiteRun]:
         """Yield the sites within reach on either side of a slice. On a periodic lattice they wrap around."""
-        (start, stop), n = (own.sites.start, own.sites.stop), self._lattice.n
-        for low, high in ((start - self._reach, start), (stop, stop + self._reach)) if own.sites else ():
-            for image in (-n, 0, n) if self._lattice.periodic else (0,):
-                if sites := range(max(low - image, 0), min(high - image, n)):
-                    yield SiteRun(sites, own.column + sites.start + image - start)
+        start, stop, lattice = own.sites.start, own.sites.stop, self._lattice
+        for sites in (range(start - self._reach, start), range(stop, stop + self._reach)) if own.sites else ():
+            yield from wrapped_runs(sites, own.column + sites.start - start, lattice.n, lattice.periodic)
 
 
 def _flattened(lattice: Lattice) -> tuple[tuple[int, ...], NDArray[np.void], int, int]:

@@ -43,6 +43,13 @@ def overlap(one: range, other: range) -> range:
     return range(max(one.start, other.start), min(one.stop, other.stop))
 
 
+def wrapped_runs(sites: range, column: int, n: int, periodic: bool = True) -> Iterator[SiteRun]:
+    """Yield the runs that make up some sites from `column` on. Those beyond an end wrap around, or are left out."""
+    for image in (-n, 0, n) if periodic else (0,):
+        if part := overlap(sites, range(image, image + n)):
+            yield SiteRun(range(part.start - image, part.stop - image), column + part.start - sites.start)
+
+
 def regrouping(
     team: Team,
     held: Sequence[SiteRun],

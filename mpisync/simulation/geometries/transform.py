@@ -1,12 +1,15 @@
-"""A Fourier transform there and back, shared by the ranks: each holds some rows of a `Grid`, then some columns."""
+"""A Fourier transform that the ranks share: each holds some rows of a `Grid`, then some columns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpisync.errors import RunError
 from mpisync.kernels.geometries.records import Twiddle
+from mpisync.kernels.job import OK, Job
+from mpisync.kernels.library import Recipe, load_library
 from mpisync.kernels.records import Record
 from mpisync.machine.parallel import Team
 from mpisync.simulation.geometries.grid import Grid
@@ -16,6 +19,15 @@ from mpisync.simulation.slices import aligned_zeros, padded
 Block = NDArray[np.complexfloating[Any, Any]]
 Visit = Callable[[int, Block], None]  # It is given a block's number among this rank's, and the block.
 Compiled = Callable[[str, Record], None]  # It runs an entry point of `kernels.geometries.convolution` on a request.
+
+
+def transform_recipe(precision: str) -> Recipe:
+    return Recipe("geometries.convolution", precision)
+
+
+def run_compiled(precision: str, job: Job, name: str, request: Record) -> None:
+    if load_library(transform_recipe(precision))[name](request, job) != OK:
+        raise RunError("an exchange over MPI failed. Check the network and the other ranks, then use --resume")
 
 
 class Transform:
@@ -28,6 +40,9 @@ class Transform:
         rows = [grid.row_blocks(held, rank, team.size) for rank in range(team.size)]
         columns = [grid.column_blocks(rank, team.size) for rank in range(team.size)]
         self.row_ranges, self.rows = _blocks(rows[team.rank]), [range(part.start, part.stop) for part in rows]
+        self._is_folded = grid.is_ring and grid.rows > 1
+        parts, size = (columns, grid.rows) if self._is_folded else (rows, grid.columns)
+        self.waves = [range(part.start * size, part.stop * size) for part in parts]  # Each rank's `spectrum` has these.
 
         own_rows, own_columns, kind = rows[team.rank], columns[team.rank], np.result_type(real, np.complex64)
         by_columns = _matrix(grid.rows, own_columns.stop - own_columns.start, kind)
@@ -48,13 +63,28 @@ class Transform:
         """Transform there and back. `load` and `store` visit the rows, and `filter_waves` the spectrum in between."""
         if not self._grid.is_ring:
             self._rows_first(load, filter_waves, store)
-        elif self._grid.rows > 1:
+        elif self._is_folded:
             self._folded(load, filter_waves, store)
         else:
             for index, block in enumerate(self._row_blocks):
                 load(index, block)
                 self._there_and_back(index, block, 1, filter_waves)
                 store(index, block)
+
+    def spectrum(self, load: Visit) -> Iterator[Block]:
+        """Transform a grid that is held whole, and yield this rank's `waves` in blocks, in the order of NumPy's FFT."""
+        for index, block in enumerate(self._row_blocks):
+            load(index, block)
+        if self._grid.rows > 1:
+            self._along_columns(self._there)
+        for index, block in enumerate(self._row_blocks):
+            if self._is_folded:
+                self._compiled("twiddle", self._twiddles[index][0])
+            for axis in range(1, block.ndim):
+                self._there(block, axis)
+        if self._is_folded:  # The waves of a folded ring are numbered down the columns.
+            self._to_columns()
+        yield from (block.T for block in self._column_blocks) if self._is_folded else self._row_blocks
 
     def _rows_first(self, load: Visit, filter_waves: Visit, store: Visit) -> None:
         axes = range(1, len(self._grid.shape))
