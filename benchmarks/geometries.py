@@ -1,4 +1,4 @@
-"""The cost of lattices and networks: a step, a long-range field, two ranks, memory, and reading an edge list."""
+"""The cost of lattices and networks: a step, observables, a long-range field, two ranks, memory, reading an edge list."""
 
 import math
 from collections.abc import Iterator
@@ -18,6 +18,14 @@ DT, DEGREE = 0.125, 10  # as in network.c
 FIELDS_PER_STEP = 4
 LINES_AT_ONCE = 10**6
 LONG_RANGE_SHAPES = {"a ring of 2¹⁴": [2**14], "a ring of 2²⁰": [2**20], "a plane of 2²⁰": [1024, 1024]}
+OBSERVABLES_LIMIT = 1.2
+OBSERVED_LATTICES = {
+    "a plane of 16²": ([16, 16], ["vortices", "helicity"]),
+    "a plane of 10⁴": ([100, 100], ["vortices", "helicity"]),
+    "a plane of 10⁶": ([1000, 1000], ["vortices", "helicity"]),
+    "a ring of 10⁶": ([10**6], ["winding", "helicity"]),
+    "a cube of 10⁶": ([100, 100, 100], ["helicity"]),
+}
 
 
 def coupled(steps: int, **geometry: RunFile) -> RunFile:
@@ -50,6 +58,21 @@ def sparse(bench: Comparison) -> Iterator[Contest]:
 
 def _c_ns(n: int, steps: int, kind: str) -> float:
     return run_c("network.c", n, steps, kind)[0]
+
+
+def observables(bench: Comparison) -> Iterator[Contest]:
+    """Compare runs that record every ten steps with one that records nothing between its start and its end."""
+    for name, (shape, names) in OBSERVED_LATTICES.items():
+        for case, inertia in {"with inertia": MODEL["inertia"], "without inertia": 0}.items():
+            steps = 20 * bench.steps(1e6, math.prod(shape), fewest=2)
+            plain = coupled(steps, lattice={"shape": shape}, model=MODEL | {"inertia": inertia})
+            outputs = [{"every": 10 * DT, "observables": each} for each in (names, ["structure_factor"])]
+            bonds, waves, bare = (
+                bench.present_cost(stepping_ns, "ns", plain | {"output": output})
+                for output in (*outputs, {"every": steps * DT})
+            )
+            ratios = [Ratio(f"{' and '.join(names)} over no records, {name} {case}", bonds, bare, OBSERVABLES_LIMIT)]
+            yield Contest([*ratios, Ratio(f"the structure factor over no records, {name} {case}", waves, bare)], 5)
 
 
 def long_range(bench: Comparison) -> Iterator[Contest]:

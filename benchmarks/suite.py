@@ -54,6 +54,7 @@ USUAL_GROUPS = (
     footprint.output,
     footprint.memory,
     geometries.sparse,
+    geometries.observables,
     geometries.long_range,
     geometries.lattice_ranks,
     geometries.lattice_memory,
