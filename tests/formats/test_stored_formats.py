@@ -61,15 +61,18 @@ def test_the_stored_run_file_gives_the_same_result_again(sample, tmp_path):
     (tmp_path / "run.toml").write_text(stored)
     network = tomllib.loads((sample / "run.toml").read_text()).get("network")
     given = {"network.graph": network["graph"]} if network else {}  # only its digest is stored
-    assert_as_stored(mpisync.run(tmp_path / "run.toml", tmp_path / "out.h5", overrides=given), sample)
+    assert_as_stored(mpisync.run(tmp_path / "run.toml", tmp_path / "out.h5", overrides=given), sample, {"energy"})
 
 
-def assert_as_stored(result, sample):
+def assert_as_stored(result, sample, newer=frozenset()):
+    """Compare every stored dataset. A run from the beginning may have some `newer` ones too."""
     found, expected = contents(result.path), contents(sample / "finished.h5")
-    assert found.keys() == expected.keys()
+    assert found.keys() | newer == expected.keys() | newer
     for name, values in expected.items():
         if "psi" in name:  # NumPy's arctangent depends on the processor.
             np.testing.assert_allclose(found[name], values, rtol=1e-15, atol=0, err_msg=name)
+        elif "structure_factor" in name:  # So do the last bits of SciPy's FFT.
+            np.testing.assert_allclose(found[name], values, rtol=1e-12, atol=0, err_msg=name)
         else:
             np.testing.assert_array_equal(found[name], values, err_msg=name)
 
