@@ -17,6 +17,7 @@ TARGETS = {
     "create": 1, "reserve": 4, "sync": 8, "publish": 3, "put_in_place": 3, "_create": 3, "checksum": 3, "unlink": 4,
     "write_through_leader": 8, "_write": 30, "copy_block": 8, "advance": 6, "complete": 1, "mark_complete": 1,
     "remove_all": 2, "tidy": 1, "release": 1, "end_heartbeat": 1, "finalize": 1, "_copy_history": 1,
+    "save_tree": 3, "_write_vouched": 3, "add_trials": 1,
 }  # fmt: skip
 
 
@@ -61,7 +62,7 @@ class Fault(NamedTuple):
     def strike(self, process):
         Path("struck").write_text(str(process))
         if self.kind == "full disk":
-            with suppress(OSError), open("disk/filler", "wb", buffering=0) as filler:
+            with suppress(OSError), open("../disk/filler", "wb", buffering=0) as filler:
                 while filler.write(bytes(2**20)):
                     pass
         elif self.kind != "pause":

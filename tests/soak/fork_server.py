@@ -16,7 +16,7 @@ def stand_in(address, arguments):
     numbers = [0, 1, 2, int(os.environ["PMI_FD"])] if "PMI_FD" in os.environ else [0, 1, 2]
     with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as line:
         line.connect(address)
-        socket.send_fds(line, [marshal.dumps((dict(os.environ), arguments))], numbers)
+        socket.send_fds(line, [marshal.dumps((dict(os.environ), os.getcwd(), arguments))], numbers)
         status = int(line.recv(16))
     if status < 0:
         print(f"the rank died: {signal.strsignal(-status)}", flush=True)
@@ -40,7 +40,8 @@ def serve(listener, prepare):
 def _keep(line, prepare):
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     message, descriptors, _, _ = socket.recv_fds(line, 2**20, 4)
-    variables, arguments = marshal.loads(message)
+    variables, folder, arguments = marshal.loads(message)
+    os.chdir(folder)
     os.environ.clear()
     os.environ.update(variables | ({"PMI_FD": str(descriptors[3])} if descriptors[3:] else {}))
     fault = prepare()

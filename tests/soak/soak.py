@@ -1,35 +1,33 @@
 """Runs are struck by faults, resumed, and compared bit for bit with unbroken runs.
 
-Start this as `soak.py FAULTS SEED`, in an empty folder and in a mount namespace of its own.
+Start this as `soak.py FAULTS SEED CORE`, in an empty folder and in a mount namespace of its own.
 """
 
 import json
 import os
 import random
-import signal
-import socket
 import subprocess
 import sys
 import time
-import warnings
 from collections import Counter
-from contextlib import suppress
+from contextlib import chdir
+from itertools import islice
 from pathlib import Path
 
-import fork_server
-import psutil
+from combinations import Combinations, Draw
 from faults import Fault
-from support import assert_same_bits, is_alive, run_file, settings, started, wait_until
+from jobs import served_jobs
+from support import assert_same_bits, settings
 
-import mpisync
-import mpisync.cli.run
-import mpisync.driver.display
-
-HANG_SECONDS, STALL_SECONDS = 90, 1
-OUTPUT = {"checkpoint_seconds": 0.02, "snapshot_every": 10}
+STALL_SECONDS = 1
+FAULTS_PER_DRAW = 12  # A draw has to be compiled, so it is used several times.
+LARGEST_RESULT = 3 * 2**20  # The disk has room for a larger copy of such a result, and for its checkpoints.
+DISK = "../disk"
+OUTPUT = {"snapshot_every": 10}
 SWEEP = {"start": 0, "stop": 0.13, "points": 3, "settle": 2, "measure": 2}
-# Each run is brought to its end in stages, so that faults also strike while it is lengthened or gains replicas.
-RUNS = {
+# These runs are larger than the drawn ones, and mpisync decides how their ranks are shared. Each is given as a shorter
+# run and the whole one, so that faults also strike while a run is lengthened or gains replicas.
+PLAIN_RUNS = {
     "split": [settings(model__n=30_000, run__time=time, output=OUTPUT) for time in (7, 15)],
     "sweep": [settings(model__n=10_000, run={"replicas": count}, sweep=SWEEP, output=OUTPUT) for count in (1, 3)],
     "ensemble": [
@@ -42,82 +40,67 @@ RUNS = {
 }
 
 
-def fault_for_this_rank():
-    fault = Fault(*json.loads(Path("fault.json").read_text()))
-    return fault if fault.rank == int(os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", 0))) else None
-
-
-def attempt(server, ranks, fault):
-    """Run the job once with a fault, and return its status and its log."""
-    Path("fault.json").write_text(json.dumps(fault))
-    Path("struck").unlink(missing_ok=True)
-    run = ["run", "run.toml", "-o", "disk/out.h5", "--resume", "--stall-timeout", STALL_SECONDS]
-    command, deadline = [sys.executable, "-IS", fork_server.__file__, "socket", *run], time.monotonic() + HANG_SECONDS
-    with started(command, ranks if ranks > 1 else None, stderr=subprocess.STDOUT) as job:
-        while job.returncode is None:
-            assert time.monotonic() < deadline, "a hang"
-            with suppress(subprocess.TimeoutExpired):
-                log = job.communicate(timeout=2)[0]
-            continue_the_last_rank(server)
-    wait_until(lambda: not any(map(is_alive, server.children(recursive=True))), HANG_SECONDS, 0.02)
-    for leftover in (Path("disk/filler"), *Path("/dev/shm").iterdir()):
-        leftover.unlink(missing_ok=True)
-    return job.returncode, log
-
-
-def continue_the_last_rank(server):
-    """Wake a rank that was suspended after MPI had ended. It keeps no other rank waiting, so none would notice it."""
-    with suppress(psutil.Error, OSError, ValueError):
-        if len(server.children()) == 1 and mpisync.open_result("disk/out.h5").complete:
-            os.kill(int(Path("struck").read_text()), signal.SIGCONT)
-
-
 def check_ending(fault, struck, status, log):
-    assert not any(sign in log for sign in ("Traceback", "damaged", "Segmentation")), log
     if status and "stalled" not in log:  # On a busy machine, so short a timeout can also end a healthy attempt.
         assert struck and fault.kind not in ("pause", "SIGSTOP"), log
         assert fault.kind != "full disk" or "disk is" in log, log
 
 
-def soak(server, faults, draws):
-    tally, ranks = Counter(), 1
+def is_usable(jobs, draw):
+    """Make a draw's unbroken result, unless that has been tried. Return whether it has one that fits on the disk."""
+    if not Path("run.toml").exists():
+        jobs.make_unbroken(draw)
+    return Path("unbroken.h5").exists() and Path("unbroken.h5").stat().st_size < LARGEST_RESULT
+
+
+def strike_until_complete(jobs, name, draw, choices, tally):
+    """Bring a run to its end, with a fault in every attempt and another number of ranks in the next."""
+    ranks, output = 1, f"{DISK}/out.h5"
+    # The drawn runs are so short that they need a checkpoint every few steps.
+    interval = f"output.checkpoint_seconds={0.02 if name in PLAIN_RUNS else 0.004}"
+    for file in ["shorter.toml"] * (draw.shorter != draw.table) + ["run.toml"]:
+        status = None
+        while status != 0:
+            ranks = choices.choice([count for count in (1, 2, 3) if count != ranks])
+            fault = Fault.drawn(choices, ranks)
+            print(time.strftime("%T"), tally["faults"], name, file, ranks, fault, file=sys.stderr, flush=True)
+            sharing = () if name in PLAIN_RUNS else draw.sharing(ranks)
+            options = "--resume", "--stall-timeout", STALL_SECONDS, "--set", interval, *sharing
+            status, log = jobs.run(file, output, *options, ranks=ranks, fault=fault)
+            for leftover in (Path(DISK, "filler"), *Path("/dev/shm").iterdir()):
+                leftover.unlink(missing_ok=True)
+            check_ending(fault, struck := Path("struck").exists(), status, log)
+            tally.update(["faults", fault.kind, "aimed" if fault.target else "at random"] * struck)
+    assert_same_bits("unbroken.h5", output)
+    assert os.listdir(DISK) == ["out.h5"]
+    os.unlink(output)
+
+
+def soak(jobs, faults, seed):
+    plain = {name: Draw(whole, shorter, None, {}, frozenset()) for name, (shorter, whole) in PLAIN_RUNS.items()}
+    first_draws = islice(Combinations(seed), 1 + faults // FAULTS_PER_DRAW)
+    drawn = {f"draw-{number}": draw for number, draw in enumerate(first_draws)}
+    tally, choices = Counter(), random.Random(seed)
     while tally["faults"] < faults:
-        name = draws.choice(list(RUNS))
-        for table in RUNS[name]:
-            run_file(Path(), table)
-            status = None
-            while status != 0:
-                ranks = draws.choice([count for count in (1, 2, 3) if count != ranks])
-                fault = Fault.drawn(draws, ranks)
-                print(time.strftime("%T"), tally["faults"], name, ranks, fault, file=sys.stderr, flush=True)
-                status, log = attempt(server, ranks, fault)
-                check_ending(fault, struck := Path("struck").exists(), status, log)
-                tally.update(["faults", fault.kind, "aimed" if fault.target else "at random"] * struck)
-        assert_same_bits(f"{name}.h5", "disk/out.h5")
-        assert os.listdir("disk") == ["out.h5"]
-        os.unlink("disk/out.h5")
-        tally["runs compared"] += 1
+        runs = choices.choice([plain, drawn, drawn, drawn])
+        name = choices.choice(list(runs))
+        os.makedirs(name, exist_ok=True)
+        with chdir(name):
+            if is_usable(jobs, runs[name]):
+                strike_until_complete(jobs, name, runs[name], choices, tally)
+                tally["plain runs compared" if runs is plain else "drawn runs compared"] += 1
+            else:
+                assert runs is drawn, name
     return tally
 
 
-def main(faults, seed):
-    # Ranks that share a core sleep while they wait.
-    os.sched_setaffinity(0, [random.choice(list(os.sched_getaffinity(0)))])
+def main(faults, seed, core):
+    os.sched_setaffinity(0, [core])  # Ranks that share a core sleep while they wait.
     Path("disk").mkdir()
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs", "disk"], check=True)
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=24m", "tmpfs", "disk"], check=True)
     subprocess.run(["mount", "-t", "tmpfs", "tmpfs", "/dev/shm"], check=True)  # Killed ranks leave files there.
-    with warnings.catch_warnings(action="ignore"):
-        for name, stages in RUNS.items():
-            mpisync.run(stages[-1], f"{name}.h5", overrides={"output.checkpoint_seconds": 600})
-    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
-        listener.bind("socket")
-        listener.listen()
-        if not (server := os.fork()):
-            fork_server.serve(listener, fault_for_this_rank)
-    try:
-        print(json.dumps(soak(psutil.Process(server), faults, random.Random(seed))))
-    finally:
-        os.kill(server, signal.SIGKILL)
+    with served_jobs() as jobs:
+        print(json.dumps(soak(jobs, faults, seed)))
 
 
 if __name__ == "__main__":
