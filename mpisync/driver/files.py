@@ -247,10 +247,31 @@ def _take_given_result(settings: Settings, origin: Origin, state: dict[str, Arra
     past = _inherited_past(settings, origin.past, files.traits)
     _warn_of_other_units(settings, "initial.file", origin.units, "velocity" in state, bool(past))
     files.columns |= past
-    edges = _take_edges(settings, "initial.file", origin.edges, files)
-    arrays = [*state.values(), *variables.values(), *past.values(), *edges.values()]
-    files.digests["initial_sha256"] = files.traits.earlier_state = _digest(arrays, "".join([*past, *edges]))
+    _take_edges(settings, "initial.file", origin.edges, files)
+    _note_digest(list(state.values()), origin.variables, origin.past, origin.edges, files)
     files.columns["earlier_omega"] = origin.omega
+
+
+def _note_digest(
+    state: list[Any],
+    variables: Mapping[str, Any],
+    past: StoredPast | None,
+    edges: StoredEdges | None,
+    files: InputFiles,
+) -> None:
+    """Keep the digest of an earlier result's whole state, which also enters the seed of the new run's noise.
+
+    It covers even what this run does not take over. All variants of a scan then have the one digest that their result
+    stores, and a resumed run can use that digest if the earlier result is gone.
+    """
+    arrays, names = [*state, *(variables[name] for name in sorted(variables))], list[str]()
+    if past:
+        arrays += [*past.rings.values(), past.steps, past.timing]
+        names += past.rings
+    if edges:
+        arrays += [*edges.arrays.values(), edges.sources, edges.targets]
+        names += edges.arrays
+    files.digests["initial_sha256"] = files.traits.earlier_state = _digest(arrays, "".join(names))
 
 
 def _inherited_variables(settings: Settings, source: str, held: Mapping[str, Any]) -> dict[str, Any]:
@@ -265,14 +286,13 @@ def _inherited_variables(settings: Settings, source: str, held: Mapping[str, Any
     return inherited
 
 
-def _take_edges(settings: Settings, source: str, stored: StoredEdges | None, files: InputFiles) -> dict[str, Array]:
-    """Keep and return what an earlier result gives the edges. The default step gets a sample of each variable."""
+def _take_edges(settings: Settings, source: str, stored: StoredEdges | None, files: InputFiles) -> None:
+    """Keep what an earlier result gives the edges. The default step gets a sample of each variable."""
     edges = inherited_edges(settings, source, stored, files.traits)
     files.columns |= edges
     for name in (name for name in edges if name.startswith("edges/")):
         if len(known := edges[name][0][np.isfinite(edges[name][0])]):
             files.traits.variables[name] = known[:: len(known) // PIECE + 1]
-    return edges
 
 
 def _inherited_past(settings: Settings, past: StoredPast | None, traits: FileTraits) -> dict[str, Any]:
@@ -319,14 +339,14 @@ def _take_result(settings: Settings, path: Path, files: InputFiles) -> None:
         if 1 < rows < settings.run.replicas:
             raise InputError(f"run.replicas = {settings.run.replicas}, but initial.file {path} has only {rows}")
         names = [name for name in ("theta", "velocity") if name in file["final"]]
-        variables = _inherited_variables(settings, f"initial.file {path}", file["final"].get("variables", {}))
+        held, history = file["final"].get("variables", {}), stored_past(file, result.points[0].settings)
+        variables = _inherited_variables(settings, f"initial.file {path}", held)
         _note_variables(variables, files.traits)
-        past = _inherited_past(settings, stored_past(file, result.points[0].settings), files.traits)
+        past = _inherited_past(settings, history, files.traits)
         units = result.settings.model.units
         _warn_of_other_units(settings, f"initial.file {path}", units, "velocity" in names, bool(past))
-        edges = _take_edges(settings, f"initial.file {path}", result.points[0]._edges(), files)
-        arrays = [*(file["final"][name] for name in names), *variables.values(), *past.values(), *edges.values()]
-        files.digests["initial_sha256"] = _digest(arrays, "".join([*past, *edges]))
+        _take_edges(settings, f"initial.file {path}", edges := result.points[0]._edges(), files)
+        _note_digest([file["final"][name] for name in names], held, history, edges, files)
         for name, values in past.items():
             if isinstance(values, np.ndarray):
                 files.columns[name] = values
@@ -335,7 +355,6 @@ def _take_result(settings: Settings, path: Path, files: InputFiles) -> None:
         files.columns |= {name: values for name, values in variables.items() if isinstance(values, np.ndarray)}
         names += [name for name in variables if name not in files.columns]
         files.tables |= {name: Table(path, f"final/{name}", rows == 1, identity(file)) for name in names}
-        files.traits.earlier_state = files.digests["initial_sha256"]
         if "velocity" in names:
             _note_velocities(file["final/velocity"][0, :: n // PIECE + 1], files.traits)
     files.tables["earlier_omega"] = Table(path, "final/omega", rows == 1)

@@ -93,6 +93,20 @@ def test_another_network_takes_what_it_shares_with_the_earlier_one():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*are not in", "ignore:.*no longer holds")
+@pytest.mark.parametrize("is_removed", [False, True])
+def test_a_scan_resumes_if_its_points_took_different_edges_from_a_result(tmp_path, is_removed):
+    lattice = table("lattice") | {"lattice": table("lattice")["lattice"] | {"shape": [5, 6]}, "events": []}
+    lattice |= {"output": {"every": 0.35}}
+    earlier = mpisync.run(lattice, tmp_path / "earlier.h5").path
+    scan = lattice | {"initial": {"file": str(earlier)}, "scan": {"lattice.periodic": [True, False]}}
+    mpisync.run(scan, tmp_path / "whole.h5")
+    mpisync.run(scan, tmp_path / "grown.h5", overrides={"run.time": 0.35})
+    if is_removed:
+        earlier.unlink()
+    assert_same_bits(tmp_path / "whole.h5", mpisync.run(scan, tmp_path / "grown.h5", resume=True).path)
+
+
 def test_a_tripped_direction_takes_an_undirected_line_with_it():
     first = run({"network.graph": GRAPH * (1 + 0.1 * np.tri(30))})
     before, after = (as_matrix(each, "trips/time") for each in (first, run({"initial.file": first})))
