@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import tomli_w
 
-DRAWS_PER_SYSTEM = 5
+DRAWS_PER_SYSTEM = 4
 DT, TIME = 0.05, 2.0
 # Ranks get whole tiles of 512 rotors, so a large system has three tiles, of which the last is not full. The small
 # systems leave two ranks without rotors, and take the fast paths for many replicas.
@@ -86,9 +86,9 @@ class Combinations:
     # The system: all that decides which formulas are compiled.
 
     def _add_system(self):
-        geometry = self._pick("geometry", "mean field", "short range", "long range", "network", "network")
+        geometry = self._pick("geometry", "mean field", "long range", *2 * ["short range", "network"])
         self._edges = {"short range": "lattice", "network": "network"}.get(geometry)
-        motion = self._pick("motion", "default torque", "own torque", "own torque", "phase formula")
+        motion = self._pick("motion", *2 * ["default torque", "own torque"], "phase formula")
         self._set("integrator", precision=self._pick("precision", "double", "double", "single"))
         if motion != "phase formula":
             self._set("model", temperature=0.1, inertia=2 * self._maybe("inertia", 2))
@@ -338,6 +338,16 @@ class Combinations:
         # The pairs of a large system take 56 MB for each replica.
         if self._maybe("pairs", 3, kind == "plain" and (self._has("size: small") or not self._has("replicas"))):
             self._set("pairs", **{"from": 0.5})
+        sides = len(self._table.get("lattice", {}).get("shape", ()))
+        fitting = {
+            "vortices": sides == 2,
+            "winding": sides == 1,
+            "helicity": self._has("geometry: short range") and self._has("motion: default torque"),
+            "structure_factor": sides > 0,
+            "mean_frequency": kind == "sweep" and not self._has("mean frequencies"),
+        }
+        if names := [name for name, fits in fitting.items() if self._maybe(name, 2, fits and has_series)]:
+            self._set("output", observables=names)
 
     def _add_scan(self):
         if not self._maybe("scan", 3, not self._has("pairs") or self._has("size: small")):
@@ -365,5 +375,6 @@ class Combinations:
         if can_grow and self._has("basin", "replicas") and self._maybe("added trials or replicas", 2):
             table["basin" if self._has("basin") else "run"]["trials" if self._has("basin") else "replicas"] = 2
         if can_grow and not self._has("basin", "sweep") and self._maybe("lengthened", 2):
-            table["run"]["time"] = 1.1
+            # A structure factor is a mean over the second half, which must not have begun yet.
+            table["run"]["time"] = 0.85 if self._has("structure_factor") else 1.1
         return table
