@@ -28,7 +28,9 @@ class Draw(NamedTuple):
     def write(self, folder):
         """Write run.toml, shorter.toml, perhaps earlier.toml, and the input files."""
         tables = {"run.toml": self.table, "shorter.toml": self.shorter, "earlier.toml": self.earlier}
-        for name, text in ({name: tomli_w.dumps(table) for name, table in tables.items() if table} | self.files).items():
+        for name, text in (
+            {name: tomli_w.dumps(table) for name, table in tables.items() if table} | self.files
+        ).items():
             (folder / name).write_text(text)
 
     def sharing(self, ranks):
@@ -100,7 +102,7 @@ class Combinations:
         if geometry == "network" and self._maybe("trips", 2):
             self._set("network", trip="abs(weight*sin(theta_j - theta)) - (1.05 - 0.1*t)*weight")
         if motion == "default torque":
-            return self._set("fields", shown="cos(2*theta - a)") if self._maybe("recorded field", 2) else None
+            return self._set("fields", shown="r*cos(psi - theta - a)") if self._maybe("recorded field", 2) else None
         if motion == "own torque":  # Only equations that all phases can be turned in may have a rotating frame.
             self._maybe("phase differences only", 2)
         terms = self._own_terms()
@@ -268,7 +270,7 @@ class Combinations:
             return earlier
         can_lock = self._has("motion: default torque") and not self._has("free history", "geometry: long range")
         if self._maybe("locked start", 3, can_lock):
-            self._set("model", sigma=0.002)
+            self._set("model", sigma=0 if self._has_delays() else 0.002)
             self._table.get("populations", {}).get("two", {}).pop("sigma", None)
             self._set("initial", state="locked")
         elif self._maybe("start formulas", 2):

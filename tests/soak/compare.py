@@ -17,7 +17,7 @@ from pathlib import Path
 
 from combinations import Combinations
 from faults import Fault
-from jobs import served_jobs
+from launches import served_jobs
 from support import assert_same_bits, checkpoints
 
 EVERY_STEP = ("--set", "output.checkpoint_seconds=1e-6")

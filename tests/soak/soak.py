@@ -16,7 +16,7 @@ from pathlib import Path
 
 from combinations import Combinations, Draw
 from faults import Fault
-from jobs import served_jobs
+from launches import served_jobs
 from support import assert_same_bits, settings
 
 STALL_SECONDS = 1

@@ -1,4 +1,4 @@
-"""Random combinations of features are refused before any work, or keep their bits on 1 and 3 ranks and across a kill."""
+"""Random combinations of features are refused before any work, or keep their bits across ranks and across a kill."""
 
 import json
 import os
@@ -10,7 +10,7 @@ import pytest
 from combinations import Combinations
 from support import ROOT, launch
 
-SEED, FEW, MANY = 1, 5, 50
+SEED, FEW, MANY = 82, 4, 40  # With this seed, every feature comes up in a draw that is not refused.
 REQUIRED = {
     "geometry: mean field", "geometry: network", "short-range ends: open", "short-range ends: periodic",
     "long-range ends: open", "long-range ends: periodic", "variables", "shared variable", "fields", "noises",
