@@ -21,7 +21,7 @@ def status(progress: Progress) -> str:
         f"{stepping:.3g} rotor-steps/s",
         f"{timedelta(seconds=round(min(left / rate, 1e12))) if rate else '?'} left",
     ]
-    return ", ".join(parts if progress.r is None else [*parts, f"r = {progress.r:.4f}"])
+    return ", ".join(parts if progress.r is None else [*parts, f"{progress.observable} = {progress.r:.4f}"])
 
 
 def percent(progress: Progress) -> float:

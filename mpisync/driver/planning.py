@@ -17,6 +17,7 @@ from mpisync.errors import InputError, MpisyncWarning, warn
 from mpisync.model.chosen import reopened, with_choices_recorded
 from mpisync.model.pulses import resolving_dt
 from mpisync.model.rules import scan_variants
+from mpisync.model.rules.rare import check_recorded
 from mpisync.model.scan import described, points_by_variant, variant_values, with_shared_changes
 from mpisync.model.settings import FILE_KEYS, Settings, with_values, without_data
 from mpisync.model.timestep import Step
@@ -60,6 +61,8 @@ class _Variant:
         seed = values.pop("seed", run.seed)
         plan = make_plan(with_values(settings, {"seed": seed}), self.files.traits, steps, values)
         self._check_velocities(plan)
+        for point in plan.points:
+            check_recorded(point.settings, point.schedule.contents.series)
         inputs = _input_digest(self.files)
         points = (
             replace(

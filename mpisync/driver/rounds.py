@@ -33,6 +33,7 @@ class Progress:
     done: int = 0
     skipped: int = 0  # This part of `done` was not computed, because replicas stopped early.
     r: float | None = None
+    observable: str = "r"  # This names what `r` holds, since a rare search may follow another series.
     seconds: float = 0.0
     compute_seconds: float = 0.0
     reduce_seconds: float = 0.0  # This includes waiting for slower ranks, but not the noise that is drawn meanwhile.

@@ -122,6 +122,7 @@ class Searches(Dealer):
         )
         progress.total = round((self._work + expected) * (1 + later))
         progress.done_before = round(self._work + present) - progress.done
-        progress.seconds, progress.r = time.monotonic() - self._began, search.pool_r if state.record.pool else None
+        progress.seconds, progress.observable = time.monotonic() - self._began, search.aim.name
+        progress.r = search.pool_progress if count(state.record.pool) else None
         if self._show:
             self._show(progress)

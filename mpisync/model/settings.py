@@ -280,7 +280,8 @@ class Event(Struct, frozen=True, kw_only=True):
 
 
 class RareSettings(Struct, frozen=True, kw_only=True):
-    target: Annotated[float, Meta(gt=0, lt=1)]
+    observable: str = "r"
+    target: float
     trials: Annotated[int, Meta(ge=2, le=MAX_REPLICAS)] = 1000
 
 

@@ -11,6 +11,7 @@ from mpisync.analysis.text import with_error
 from mpisync.errors import warn
 from mpisync.plots.canvas import PALETTE, THEORY, colours, key, legend, literal, panels
 from mpisync.plots.collection import AXIS_NAMES, R_AXIS, Collection, column
+from mpisync.storage.rates import along_the_way, dataset
 
 STYLES: dict[str, Row] = {"up": {"marker": "^", "linestyle": "-"}, "down": {"marker": "v", "linestyle": "--"}}
 MOST_PATH_PANELS = 6
@@ -20,6 +21,8 @@ SPINODAL_POINTS = 9
 def draw_barrier(figure: Figure, shown: Collection) -> None:
     tables = analysis.barrier(shown.runs).tables
     others = [name for name in shown.varied if name not in ("n", "sigma", "file", "frequency_seed")]
+    if "rare.observable" not in others and len({row.get("observable") for row in tables["rates"]}) > 1:
+        others.append("observable")
     over_sigma = len({row["sigma"] for row in tables["barriers"]}) > 1
     axes = panels(figure, 1 + over_sigma)
     _draw_rates(axes[0], tables["rates"], tables["barriers"], [*others, *["sigma"] * ("sigma" in shown.varied)])
@@ -36,12 +39,17 @@ def draw_paths(figure: Figure, shown: Collection) -> None:
         runs = sorted(runs, key=lambda run: -run.n)[:MOST_PATH_PANELS]
     for axes, run in zip(panels(figure, len(runs)), runs, strict=True):
         assert run.settings.rare is not None
-        time, r = run.point.read("rare/path_time"), run.point.read("rare/path_r")
-        for times, values, colour in zip(time, r, colours(len(r)), strict=True):
+        name = run.settings.rare.observable
+        time, paths, start = (
+            run.point.read(f"rare/{dataset(each, name)}") for each in ("path_time", "path_r", "start_r")
+        )
+        for times, values, colour in zip(time, paths, colours(len(paths)), strict=True):
             axes.plot(times, values, color=colour, linewidth=0.9)
-        axes.axhline(float(run.point.read("rare/start_r")), color=THEORY, linestyle=":", label="starting state")
+        axes.axhline(float(start), color=THEORY, linestyle=":", label="starting state")
         axes.axhline(run.settings.rare.target, color=THEORY, linestyle="--", label="target")
-        axes.set(xlabel="time since leaving", ylabel=R_AXIS, ylim=(0, 1), title=shown.label(run))
+        axes.set(xlabel="time since leaving", ylabel=literal(along_the_way(name)), title=shown.label(run))
+        if name == "r":
+            axes.set(ylabel=R_AXIS, ylim=(0, 1))
         legend(axes, loc="upper right")
 
 
@@ -100,7 +108,9 @@ def _draw_rates(axes: Axes, rates: list[Row], fits: list[Row], names: list[str])
                 sizes = np.linspace(n.min(), n.max(), 50)
                 curve = fit["log_prefactor"] + fit["power"] * np.log(sizes) - fit["barrier"] * sizes
                 axes.plot(sizes, curve, color=colour, linestyle=style["linestyle"], linewidth=1)
-    axes.set(xlabel=AXIS_NAMES["n"], ylabel="ln(rate)")
+    aims = {row.get("observable") for row in rates}
+    subject = f" of a change in {literal(str(*aims))}" if len(aims) == 1 and None not in aims else ""
+    axes.set(xlabel=AXIS_NAMES["n"], ylabel=f"ln(rate){subject}")
     present = {row["direction"] for row in rates}
     legend(axes, *(key(direction, **style) for direction, style in STYLES.items() if direction in present))
 

@@ -6,19 +6,22 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from mpisync.errors import RunError
 from mpisync.kernels.library import Recipe, load_library
 from mpisync.kernels.rare import PROFILE_WORDS, ProfileRequest
 from mpisync.machine.parallel import Team
 from mpisync.model.rotors import Array
 from mpisync.model.settings import MAX_STEPS, with_values
+from mpisync.rare.aim import aim_of
 from mpisync.rare.rows import Rows
+from mpisync.rare.slips import Sites
 from mpisync.simulation.filling import fill_frequencies, fill_initial_state
 from mpisync.simulation.point import PointPlan
 from mpisync.simulation.slices import aligned_zeros, padded
 from mpisync.simulation.system import System
 from mpisync.simulation.tables import Table, Tables
 
-FEATURES = 1 + PROFILE_WORDS  # They are r and the profile.
+RECORD_SALT = 0x5EC0DED  # This turns the seed of the steps into that of the records.
 SEPARATRIX = 1.6  # A rotor breaks loose at about this speed, in reduced units.
 FREQUENCY_REACH = 3.0  # Frequencies beyond so many median deviations all count as equally far out.
 
@@ -45,6 +48,7 @@ class Original:
         if point.settings.frequencies.sampling == "random":
             point = replace(point, settings=with_values(point.settings, {"frequencies.shared": True}))
         self.point = replace(point, schedule=replace(point.schedule, record_stride=MAX_STEPS))
+        self.aim = aim_of(point)
         self.tables = {
             name: table._replace(shared=True) if isinstance(table, Table) else table for name, table in tables.items()
         }
@@ -80,6 +84,13 @@ class Copies:
             system.job.clock.offsets[: len(numbers)] = starts["clock"] - 1
             system.begin(1)
 
+        self._aim = original.aim
+        # A record leaves out the copies that have stopped, so each copy's latest series are kept here.
+        self._series = np.zeros((len(numbers), len(self._aim.series)))
+        self._series_step: int | None = None
+        if starts is not None and self._aim.series:  # A state keeps the values by which it was selected.
+            first = self._aim.slip_features
+            self._series[:], self._series_step = starts["features"][:, first : first + len(self._aim.series)], 1
         self._measure = load_library(profile_recipe(point))["measure"]
         self._request = ProfileRequest(
             frequencies=original.bounded_omega,
@@ -91,7 +102,41 @@ class Copies:
         self._system.advance(self._system.step + steps)
 
     def features(self, rows: NDArray[np.intp]) -> Array:
-        """Return the features of some copies, as `rows` × `FEATURES`."""
+        """Return the features of some copies, as rows × features. `Aim` gives their order."""
+        aim, system = self._aim, self._system
+        if aim.is_r:
+            return self._profile(rows)
+        series = self._recorded()[rows]
+        if not np.isfinite(series).all():
+            name = aim.series[np.isfinite(series).all(axis=0).argmin()]
+            raise RunError(f"{name} is not finite in a trial of [rare]. Look in its formula for a division by zero")
+        if aim.slip is None:
+            return np.hstack([series, self._profile(rows)])
+        assert system.point.settings.lattice is not None
+        turns = system.arrays["theta"][rows]
+        velocities = system.arrays["velocity"][rows] if "velocity" in self._names else np.zeros_like(turns)
+        sites = Sites(system.point.settings.lattice, turns, velocities)
+        return np.hstack([aim.slip(sites, aim.target, series), series])
+
+    def _recorded(self) -> Array:
+        """Return the aim's series for all copies.
+
+        A record has whole-step velocities. They are completed with noise that no step uses, for the reason given above.
+        """
+        system, names = self._system, self._aim.series
+        if names and self._series_step != system.step:
+            running, seeds = np.flatnonzero(system.running), system.job.noise.seeds
+            seeds ^= RECORD_SALT
+            records = system.observe()
+            seeds ^= RECORD_SALT
+            # Each copy has a time of its own, so the copies take the place of the frames.
+            steps = system.job.clock.offsets[running].astype(np.int64) + system.step
+            series = system.record.series(records[:, 0, running, np.newaxis], steps, system.point.schedule.models[:1])
+            self._series[running], self._series_step = np.hstack([series[name] for name in names]), system.step
+        return self._series
+
+    def _profile(self, rows: NDArray[np.intp]) -> Array:
+        """Return r and the profile of some copies."""
         field, profile = self._system.field.T[rows], np.empty((len(rows), PROFILE_WORDS))
         r = np.sqrt(field[:, :1] ** 2 + field[:, 1:] ** 2)
         axes = np.ascontiguousarray(field / np.maximum(r, 1e-30))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mpisync.rare.copies import FEATURES
+from mpisync.rare.aim import aim_of
 from mpisync.rare.trials import Course
 from mpisync.simulation.point import PointPlan
 
@@ -18,8 +18,9 @@ BOOKKEEPING_WORDS = 4  # a trial's clock, fate, number of checks and weight
 
 def trial_bytes(point: PointPlan, course: Course) -> int:
     """Return the most that one trial can add to a message, which is when it runs for as long as it may."""
-    state = 8 * (point.n * len(point.schedule.contents.states) + FEATURES + BOOKKEEPING_WORDS)
-    each_check = 4 + (8 * FEATURES if course.watched else 0)  # r in single precision, and perhaps all the features
+    features = aim_of(point).features
+    state = 8 * (point.n * len(point.schedule.contents.states) + features + BOOKKEEPING_WORDS)
+    each_check = 4 + (8 * features if course.watched else 0)  # the progress in single precision, and perhaps the rest
     return state + (course.most + 1) * each_check
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mpisync.rare import genealogy
 from mpisync.rare.search import RateSearch
-from mpisync.storage.rates import MOST_LEVELS, PATH_RECORDS, PATHS, REASON
+from mpisync.storage.rates import MOST_LEVELS, PATH_RECORDS, PATHS, REASON, dataset
 
 
 def findings(search: RateSearch) -> dict[str, NDArray[Any]]:
@@ -25,7 +25,7 @@ def findings(search: RateSearch) -> dict[str, NDArray[Any]]:
         found |= {"rate": math.exp(log_rate), "rate_error": math.exp(log_rate) * scatter.log_error}
         found |= {"staying": record.staying, "transit_time": record.transit * search.check_time}
         found |= _paths(search)
-    return {name: np.asarray(value) for name, value in found.items()}
+    return {dataset(name, search.aim.name): np.asarray(value) for name, value in found.items()}
 
 
 def _paths(search: RateSearch) -> dict[str, NDArray[Any]]:

@@ -2,11 +2,11 @@
 
 rate = (flux through the first level) × (probability of each next level before home) × (probability of staying)
 
-A *check* is one look at a running copy of the system, which gives its *features*: r and some other means over the
-rotors. The *coordinate* is a weighted sum of the features, and a *level* is a threshold on it. *Home* is the core of
-the starting state. The *pool* holds the states from which the next copies start. Copies are named for their job:
-*explorers* sample the starting state, *walkers* measure the flux, *scouts* place the next level, and *trials* measure
-the probability of reaching it. docs/rare.md describes the method.
+A *check* is one look at a running copy of the system, which gives its *features*: the *progress* towards the target,
+which is r by default, and the others that `aim` lists. The *coordinate* is a weighted sum of the features, and a
+*level* is a threshold on it. *Home* is the core of the starting state. The *pool* holds the states from which the next
+copies start. Copies are named for their job: *explorers* sample the starting state, *walkers* measure the flux,
+*scouts* place the next level, and *trials* measure the probability of reaching it. docs/rare.md describes the method.
 """
 
 import math
@@ -15,23 +15,25 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from mpisync.model.rotors import Array
 from mpisync.rare import coordinate, genealogy
-from mpisync.rare.coordinate import R, Surface, r_surface
-from mpisync.rare.copies import FEATURES, stream_seed, time_unit
+from mpisync.rare.aim import aim_of
+from mpisync.rare.coordinate import PROGRESS, Surface, at_or_beyond, beyond
+from mpisync.rare.copies import stream_seed, time_unit
 from mpisync.rare.record import SearchRecord
 from mpisync.rare.rows import Rows, continued, count, joined, take
-from mpisync.rare.trials import FATES, HOME, LEVEL, SPARED, TARGET, UNDECIDED, Course, Margins, Order, Outcome
+from mpisync.rare.trials import ASTRAY, FATES, HOME, LEVEL, SPARED, TARGET, UNDECIDED, Course, Margins, Order, Outcome
 from mpisync.simulation.point import PointPlan
 
 EXPLORERS = 32
 SHORTEST_LEG, LONGEST_LEG = 32, 1024  # the checks in one leg of the exploration
 KEPT_CHECKS = 4096  # only so many of the explorers' latest checks are analysed
+FEWEST_CHECKS = 512  # the checks in the exploration of another observable than r, if there are so many steps
 CHECKS_PER_RELAXATION = 8
 FIRST_LEVEL = 0.85  # the share of its time that the starting state spends below the first level
 UNCOUNTED_CYCLES, CYCLES = 2, 8  # a walker's round trips before and during the measurement of the flux
 SCOUTING_TIME = 1.5  # the relaxation times for which every scout runs, whatever it reaches
 LEAP = 0.25  # the lag, in relaxation times, at which the features' motion is fitted
-LEAPS_AHEAD = range(4, 9)  # the coordinate forecasts the mean of r after these numbers of leaps
 LEVEL_PROBABILITY = 0.22  # a level is placed at the height that this share of the scouts reaches
 MARGIN = 2  # the width of the margins, in typical changes of the coordinate between two checks
 EARLIER_WEIGHT = 0.85  # the weight of the earlier levels in the fit of the coordinate
@@ -50,7 +52,7 @@ class RateSearch:
     def __init__(self, point: PointPlan, record: SearchRecord, run: Callable[[Order], Outcome]) -> None:
         assert point.settings.rare is not None
         self.point, self.record, self._run = point, record, run
-        self.target, self.trials = point.settings.rare.target, point.settings.rare.trials
+        self.aim, self.trials = aim_of(point), point.settings.rare.trials
 
     def step(self) -> None:
         """Do the next piece of the search, which `record.stage` names. Checkpoints store these names."""
@@ -69,7 +71,9 @@ class RateSearch:
 
     @property
     def exploring_stride(self) -> int:
-        return max(1, round(time_unit(self.point) / 2 / self.point.schedule.dt))
+        stride = round(time_unit(self.point) / 2 / self.point.schedule.dt)
+        # Another observable than r may move much faster than the coupling does, and then only run.time tells its pace.
+        return max(1, stride if self.aim.is_r else min(stride, self.point.schedule.steps // FEWEST_CHECKS))
 
     @property
     def exploring_checks(self) -> int:
@@ -102,28 +106,30 @@ class RateSearch:
         if len(heights) < 2:
             relaxation = record.relaxation * record.stride or 16 * self.exploring_stride
             return EXPLORERS * self.point.schedule.steps + 60 * self.trials * relaxation
-        pace = max(abs(heights[-1] - heights[0]) / (len(heights) - 1), 1e-3)
-        remaining = max(record.direction * ((record.start_r + self.target) / 2 - heights[-1]), 0) / pace
+        pace = max(abs(heights[-1] - heights[0]) / (len(heights) - 1), 2e-3 * abs(self.aim.target - record.start_r))
+        remaining = max(record.direction * ((record.start_r + self.aim.target) / 2 - heights[-1]), 0) / pace
         return record.steps + (remaining + 3) * record.level_steps
 
     def _explore(self) -> None:
         """Run the explorers for one more leg of run.time.
 
-        An explorer that reaches the target is dropped. The exploration ends early once half of the explorers have been
-        dropped.
+        An explorer that reaches the target or goes astray is dropped. The exploration ends early once half of the
+        explorers have been dropped.
         """
-        record, stride = self.record, self.exploring_stride
-        if self.point.n == 1:
+        record, stride, aim = self.record, self.exploring_stride, self.aim
+        if self.point.n == 1 and aim.is_r:
             raise NoRate("with one rotor r is always 1, so it cannot reach rare.target. [rare] needs n of 2 or more")
         if not record.pool:
             first = self._launch(Course(stride, 0, kept=(UNDECIDED,), watched=True), None, np.arange(EXPLORERS))
             record.pool, record.series = _states(first.ends), first.trials["series"]
-            record.explorers, record.start_r = np.arange(EXPLORERS), float(record.series[..., R].mean())
-            record.direction = 1 if self.target > record.start_r else -1
+            record.explorers, record.start_r = np.arange(EXPLORERS), float(record.series[..., aim.value].mean())
+            record.direction = 1 if aim.target > record.start_r else -1
+            if aim.is_whole and np.ptp(record.series[..., aim.value]):
+                raise NoRate(f"the copies start with different values of {aim.name}. Give them one, with initial.theta")
         leg = min(max(record.explored // 4, SHORTEST_LEG), LONGEST_LEG, self.exploring_checks - record.explored)
-        course = Course(stride, leg, target=self._arrival, kept=(UNDECIDED,), watched=True)
+        course = Course(stride, leg, target=self._arrival, kept=(UNDECIDED,), watched=True, astray=self._astray)
         outcome = self._launch(course, record.pool, np.arange(count(record.pool)))
-        series = np.full((EXPLORERS, leg, FEATURES), np.nan)
+        series = np.full((EXPLORERS, leg, aim.features), np.nan)
         series[record.explorers, : outcome.trials["series"].shape[1] - 1] = outcome.trials["series"][:, 1:]
         record.series = np.concatenate([record.series, series], axis=1)[:, -KEPT_CHECKS:]
         record.pool, record.explorers = _states(outcome.ends), record.explorers[outcome.trials["fate"] == UNDECIDED]
@@ -135,19 +141,42 @@ class RateSearch:
         """Derive the relaxation time, the first coordinate, home and the first level from the explorers' series."""
         record = self.record
         series = record.series[record.explorers, -(3 * record.explored // 4 + 1) :]
-        lag = coordinate.relaxation_checks(series) if len(series) >= EXPLORERS // 8 else None
+        if len(series) < EXPLORERS // 8:
+            raise NoRate(self._why_unsettled())
+        if not self.aim.is_r:  # The features are made for r. Any other observable may have nothing to do with them.
+            record.unrelated = self._unrelated_features(series)
+        lag = coordinate.relaxation_checks(self._related(series))
         if lag is None or series.shape[1] < 4 * lag:
             raise NoRate(self._why_unsettled())
         thinning = max(1, round(lag / CHECKS_PER_RELAXATION))
         record.stride, record.relaxation = thinning * self.exploring_stride, max(2, round(lag / thinning))
         series = series[:, ::thinning]
-        record.covariance = coordinate.covariance(series, self._leap)
-        record.basin_weights = coordinate.forecast_weights(record.covariance, LEAPS_AHEAD, record.direction)
+        record.covariance = coordinate.covariance(self._related(series), self._leap)
+        record.basin_weights = coordinate.forecast_weights(record.covariance, self.aim.leaps_ahead, record.direction)
         heights = Surface(record.basin_weights, 0.0).coordinate(series)
         record.home_height, record.first_height = np.quantile(heights, [0.5, FIRST_LEVEL]).tolist()
-        record.start_r = float(np.median(series[..., R]))
-        record.home_r = record.direction * float(np.quantile(record.direction * series[..., R], FIRST_LEVEL))
+        record.start_r = float(np.median(series[..., self.aim.value]))
+        record.home_r, record.home_value = (
+            record.direction * float(np.quantile(record.direction * series[..., feature], FIRST_LEVEL))
+            for feature in (PROGRESS, self.aim.value)
+        )
+        if record.first_height <= record.home_height or not (self._course().fates(series) == HOME).any():
+            raise NoRate(self._why_blind())
         record.series, record.stage = np.zeros(0), "gather"
+
+    def _unrelated_features(self, series: Array) -> NDArray[np.intp]:
+        """Return the features that say nothing of the progress. A slow one among them would take over the forecast."""
+        if not np.ptp(series[..., PROGRESS], axis=1).any():
+            raise NoRate(self._why_blind())
+        if (lag := coordinate.relaxation_checks(series[..., : PROGRESS + 1])) is None:
+            raise NoRate(self._why_unsettled())
+        return np.flatnonzero(~coordinate.related(series, lag))
+
+    def _related(self, series: Array) -> Array:
+        """Return the series with zeros for the unrelated features, which then get no weight in the coordinate."""
+        series = series.copy()
+        series[..., self.record.unrelated.astype(np.intp)] = 0
+        return series
 
     def _start_walkers(self) -> None:
         """Run copies of the explorers until they are at home, where they become the walkers."""
@@ -160,13 +189,21 @@ class RateSearch:
         record.stage = "cycle"
 
     def _walk_round_trip(self) -> None:
-        """Run every walker to the first level and home again. One that reaches the target returns to where it began."""
+        """Run every walker to the first level and home again.
+
+        One that reaches the target or goes astray returns to where it began.
+        """
         record, walkers = self.record, np.arange(count(self.record.pool))
         level = Surface(record.basin_weights, record.first_height)
         out = self._launch(self._course(level=level, kept=tuple(FATES))._replace(away=()), record.pool, walkers)
         back = self._launch(self._course(kept=(HOME,)), _states(out.ends), walkers)
         for outcome in (out, back):
             self._check_decided(outcome, len(walkers))
+        if not self.aim.is_r and (out.trials["fate"] == UNDECIDED).any():
+            raise NoRate(
+                f"some copies leave the starting state for a lasting one that lies away from rare.target in "
+                f"{self.aim.name}. Aim at a field of your own that grows on both ways out, for the rate of either"
+            )
         home = back.trials["fate"] == HOME
         latest = np.where(home, len(walkers) + np.cumsum(home) - 1, walkers)
         record.pool = take(joined([record.pool, _states(back.ends)]), latest)
@@ -175,8 +212,10 @@ class RateSearch:
             record.walked = record.walked + out.trials["checks"] + back.trials["checks"]
             record.crossings = joined([record.crossings, out.ends]) if record.crossings else out.ends
         if record.cycles == UNCOUNTED_CYCLES + CYCLES:
-            record.pool, record.paths = _states(record.crossings), record.crossings["path"]
-            record.parents, record.way = [np.tile(walkers, CYCLES)], np.zeros(len(record.paths))
+            crossed = self._course().fates(record.crossings["features"]) != ASTRAY
+            crossings = take(record.crossings, crossed)
+            record.pool, record.paths = _states(crossings), crossings["path"]
+            record.parents, record.way = [np.tile(walkers, CYCLES)[crossed]], np.zeros(len(record.paths))
             record.crossings, record.stage = {}, "climb"
 
     def _climb(self) -> None:
@@ -192,11 +231,11 @@ class RateSearch:
         reached = int(outcome.trials["weight"][np.isin(fates, (LEVEL, TARGET))].sum())
         self._check_decided(outcome, reached)
         if not reached:
-            raise NoRate(f"no trial arrives: all fall back from r = {self.pool_r:.3g}. Raise rare.trials")
+            raise NoRate(f"no trial arrives: all fall back from {self._place}. Raise rare.trials")
         if (fates == HOME).any():
             record.fall = max(record.fall, int(np.quantile(checks[fates == HOME], 0.9)))
         self._replace_pool(outcome, parents, np.isin(fates, (LEVEL, TARGET)))
-        row = {"r": self.pool_r, "probability": reached / self.trials}
+        row = {"r": self.pool_progress, "probability": reached / self.trials}
         added = {name: np.array([value]) for name, value in row.items()}
         record.levels = joined([record.levels, added]) if record.levels else added
         record.level_steps = record.steps - steps
@@ -213,11 +252,14 @@ class RateSearch:
         course = self._course(kept=(UNDECIDED,))._replace(most=max(record.fall, 3 * record.relaxation), target=None)
         outcome = self._launch(course, record.pool, parents)
         stayed = outcome.trials["fate"] == UNDECIDED
+        if self.aim.is_whole:  # A trial that has slipped back is lost, however long its strain takes to spread out.
+            is_there = self._arrival.reached(outcome.ends["features"])
+            stayed[stayed.copy()], outcome = is_there, outcome._replace(ends=take(outcome.ends, is_there))
         loss = 1 - stayed.mean()
         steady = len(record.losses) > 0 and not 0.1 < loss < 0.7 * record.losses[-1]
         if loss == 1 or (steady and loss > 0.5):
             raise NoRate(
-                f"the trials that reach r = {self.target:g} fall back, so no lasting state was found there. "
+                f"the trials that reach {self._goal} fall back, so no lasting state was found there. "
                 "If there is one further on, move rare.target to it"
             )
         record.losses = np.append(record.losses, loss)
@@ -238,14 +280,19 @@ class RateSearch:
         course = self._course(least=window, watched=True)
         scouts = self._launch(course, record.pool, self._choose_parents(max(self.trials // 10, EXPLORERS)))
         series = scouts.trials["series"]
-        latest = coordinate.covariance(series[:, : window + 1], self._leap)
+        latest = coordinate.covariance(self._related(series[:, : window + 1]), self._leap)
         record.covariance = EARLIER_WEIGHT * record.covariance + (1 - EARLIER_WEIGHT) * latest
-        weights = coordinate.forecast_weights(record.covariance, LEAPS_AHEAD, record.direction)
+        weights = coordinate.forecast_weights(record.covariance, self.aim.leaps_ahead, record.direction)
         fates, heights = course.fates(np.nan_to_num(series)), Surface(weights, 0.0).coordinate(series)
         pace = math.sqrt(np.nanmean(np.diff(heights[:, : window + 1]) ** 2))
         heights[fates == TARGET] = np.inf
-        heights[np.logical_or.accumulate((fates == HOME) | np.isnan(series[..., R]), axis=1)] = -np.inf
+        heights[
+            np.logical_or.accumulate(np.isin(fates, (HOME, ASTRAY)) | np.isnan(series[..., PROGRESS]), axis=1)
+        ] = -np.inf
         height = float(np.quantile(heights.max(axis=1), 1 - LEVEL_PROBABILITY, method="higher"))
+        # Where the coordinate moves in steps, the quantile may be a height that the whole pool has reached already.
+        lowest_start = Surface(weights, 0.0).coordinate(record.pool["features"]).min()
+        height = max(height, math.nextafter(lowest_start, math.inf))
         before_success = np.logical_or.accumulate((heights >= height)[:, ::-1], axis=1)[:, ::-1]
         before_success &= ~np.logical_or.accumulate(heights >= height, axis=1)
         lowest = min(heights[before_success].min(initial=height), np.median(heights[:, 0]))
@@ -269,14 +316,14 @@ class RateSearch:
         scatter = self.scatter
         if scatter.log_error > LARGEST_LOG_ERROR or scatter.families < FEWEST_FAMILIES:
             raise NoRate(
-                f"a few ancestors dominate the trials at r = {self.pool_r:.3g}, on the way from {record.start_r:.3g} "
-                f"to {self.target:g}. Raise rare.trials, and check that a state lies at rare.target"
+                f"a few ancestors dominate the trials at {self._place}, on the way from {record.start_r:.3g} "
+                f"to {self.aim.target:g}. Raise rare.trials, and check that a state lies at rare.target"
             )
 
     def _check_decided(self, outcome: Outcome, successes: int) -> None:
         if outcome.trials["weight"][outcome.trials["fate"] == UNDECIDED].sum() > 0.02 * successes:
             raise NoRate(
-                f"trials do not arrive: from r = {self.pool_r:.3g} some neither get on nor fall back within "
+                f"trials do not arrive: from {self._place} some neither get on nor fall back within "
                 f"t = {self._course().most * self.check_time:g}. A state may lie short of rare.target: move the "
                 "target there, or give them longer with run.time"
             )
@@ -293,11 +340,18 @@ class RateSearch:
         record = self.record
         time = record.explored * self.exploring_stride * self.point.schedule.dt
         if len(record.explorers) <= EXPLORERS // 2:
+            left = f"reached {self._goal}" + " or slipped the other way" * self.aim.is_whole
             return (
                 f"the starting state is not metastable, or rare.target lies within its fluctuations: "
-                f"{EXPLORERS - len(record.explorers)} of {EXPLORERS} copies reached r = {self.target:g} by t = {time:g}"
+                f"{EXPLORERS - len(record.explorers)} of {EXPLORERS} copies {left} by t = {time:g}"
             )
         return f"the starting state has not settled by t = {time:g}: it is not metastable, or run.time is too short"
+
+    def _why_blind(self) -> str:
+        return (
+            f"{self.aim.name} hardly ever changes in the starting state, so it does not show how near a transition is. "
+            "Aim at a series that varies smoothly on the way"
+        )
 
     def _launch(self, course: Course, states: Rows | None, parents: NDArray[np.intp]) -> Outcome:
         outcome = self._run(Order(self.record.streams, course, states, parents))
@@ -316,20 +370,38 @@ class RateSearch:
     ) -> Course:
         record = self.record
         most = max(PATIENCE * record.relaxation, self.point.schedule.steps // record.stride)
-        away = Surface(record.basin_weights, record.home_height), r_surface(record.direction, record.home_r)
-        return Course(record.stride, most, least, away, level, self._arrival, kept, watched)
+        away = [
+            Surface(record.basin_weights, record.home_height),
+            at_or_beyond(PROGRESS, record.direction, record.home_r),
+        ]
+        if self.aim.value != PROGRESS:
+            away.append(beyond(self.aim.value, record.direction, record.home_value))
+        return Course(record.stride, most, least, tuple(away), level, self._arrival, kept, watched, astray=self._astray)
 
     @property
     def _arrival(self) -> Surface:
-        return r_surface(self.record.direction, self.target)
+        return at_or_beyond(self.aim.value, self.record.direction, self.aim.target)
+
+    @property
+    def _astray(self) -> Surface | None:
+        """The states that have slipped away from the target. They neither count as home nor return to it soon."""
+        return beyond(self.aim.value, -self.record.direction, self.record.start_r) if self.aim.is_whole else None
+
+    @property
+    def _goal(self) -> str:
+        return f"{self.aim.name} = {self.aim.target:g}"
+
+    @property
+    def _place(self) -> str:
+        return f"{self.aim.name} = {self.pool_progress:.3g}"
 
     @property
     def _leap(self) -> int:
         return max(1, round(LEAP * self.record.relaxation))
 
     @property
-    def pool_r(self) -> float:
-        return float(self.record.pool["features"][:, R].mean())
+    def pool_progress(self) -> float:
+        return float(self.record.pool["features"][:, PROGRESS].mean())
 
 
 def _states(ends: Rows) -> Rows:

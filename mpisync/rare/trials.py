@@ -1,7 +1,7 @@
 """Trials: copies of the system that run from given states until each has met its fate.
 
-A trial's *fate* says how it ended: at home, at the next level, at the target, dropped or undecided. `search.py` defines
-the other words.
+A trial's *fate* says how it ended: at home, at the next level, at the target, dropped, astray or undecided.
+`search.py` defines the other words.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.model.rotors import Array
-from mpisync.rare.coordinate import R, Surface
+from mpisync.rare.coordinate import PROGRESS, Surface
 from mpisync.rare.copies import Copies, Original
 from mpisync.rare.rows import Rows, joined, take
 
-UNDECIDED, HOME, LEVEL, TARGET, DROPPED = FATES = range(5)
+UNDECIDED, HOME, LEVEL, TARGET, DROPPED, ASTRAY = FATES = range(6)
 GLANCES = 5  # Trials near the level are looked at so many times between two checks.
 SPARED = 5  # Of the trials that sink below `Margins.floor`, one in this many goes on and counts for all of them.
 
@@ -43,6 +43,7 @@ class Course(NamedTuple):
     kept: tuple[int, ...] = ()  # The states and paths of trials with these fates are kept.
     watched: bool = False  # Whether all features of all trials are kept, at every check.
     margins: Margins | None = None
+    astray: Surface | None = None  # A trial that gets here has left the starting state for another than the target.
 
     def fates(self, features: Array) -> NDArray[np.int8]:
         fates = np.zeros(features.shape[:-1], np.int8)
@@ -50,6 +51,8 @@ class Course(NamedTuple):
             fates[self.level.reached(features)] = LEVEL
         if self.away:
             fates[~np.logical_or.reduce([surface.reached(features) for surface in self.away])] = HOME
+        if self.astray:
+            fates[self.astray.reached(features)] = ASTRAY
         if self.target:
             fates[self.target.reached(features)] = TARGET
         return fates
@@ -73,7 +76,7 @@ class Order(NamedTuple):
 
 class Outcome(NamedTuple):
     trials: Rows  # This has each trial's fate, checks and weight, and the series of its features if it was watched.
-    ends: Rows  # This has the last state of each kept trial, and in `path` its r at every check after the start.
+    ends: Rows  # This has the last state of each kept trial, and in `path` its progress at every check after the start.
 
 
 def combined(outcomes: list[Outcome]) -> Outcome:
@@ -95,7 +98,7 @@ def run_trials(original: Original, order: Order, give_up: Callable[[], object]) 
                 return None
             _advance(copies, course, near)
             now = copies.features(live)
-        seen.append((live, now if course.watched else now[:, R].astype(np.float32)))
+        seen.append((live, now if course.watched else now[:, PROGRESS].astype(np.float32)))
         if check < course.least:
             continue
         fate = course.fates(now)
@@ -117,7 +120,7 @@ def run_trials(original: Original, order: Order, give_up: Callable[[], object]) 
     for check, (rows, values) in enumerate(seen):
         series[rows, check] = values
     kept = np.flatnonzero(np.isin(fates, course.kept))
-    path = (series[..., R] if course.watched else series)[kept, 1 : checks[kept].max(initial=0) + 1]
+    path = (series[..., PROGRESS] if course.watched else series)[kept, 1 : checks[kept].max(initial=0) + 1]
     ends: Rows = {"features": last[kept], "path": path.astype(np.float32)}
     watched: Rows = {"series": series} if course.watched else {}
     return Outcome({"fate": fates, "checks": checks, "weight": weights, **watched}, copies.states(kept) | ends)

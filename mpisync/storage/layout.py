@@ -89,7 +89,7 @@ def create_point(group: h5py.Group, settings: Settings, schedule: Schedule, chun
     if settings.trial_section:  # A study's own group is added by `storage.studies`, which is given its labels.
         allocate(group, "finished", (_coordinate(group, REPLICA, [0]),), "i1", 0)
         if settings.rare:
-            _create_rare(group)
+            _create_rare(group, settings.rare.observable)
         return
     scales = _create_axes(group, settings, schedule)
     chunks = _chunks(schedule.frames, settings.run.replicas, chunk_replicas)
@@ -169,10 +169,10 @@ def allocate(
     return dataset
 
 
-def _create_rare(point: h5py.Group) -> None:
+def _create_rare(point: h5py.Group, observable: str) -> None:
     group = point.create_group("rare")
     scales = {name: _coordinate(group, name, np.arange(length)) for name, length in rates.DIMENSIONS.items()}
-    for name, (dimensions, meaning) in rates.NUMBERS.items():
+    for name, (dimensions, meaning) in rates.numbers(observable).items():
         allocate(group, name, tuple(map(scales.get, dimensions)), "f8", np.nan).attrs["long_name"] = meaning
     allocate(group, "no_rate", (), rates.REASON).attrs["long_name"] = "why there is no rate; empty if there is one"
 

@@ -14,6 +14,7 @@ from mpisync.analysis.families import families, shared_parameters
 from mpisync.analysis.report import Draft, Report
 from mpisync.analysis.runs import Run, Sources, collect
 from mpisync.errors import InputError
+from mpisync.storage.rates import dataset
 
 DIRECTIONS = ("up", "down")
 NAMED_BY = ("file", "inertia", "temperature", "sigma")
@@ -22,7 +23,7 @@ NAMED_BY = ("file", "inertia", "temperature", "sigma")
 class Rate(NamedTuple):
     run: Run
     direction: str
-    start_r: float
+    start: float  # This is the observable in the starting state.
     log_rate: Measurement
 
 
@@ -34,7 +35,8 @@ class Barrier(NamedTuple):
 def barrier(results: Sources, *, power: float | None = None) -> Report:
     """Fit ln(rate) = a + power ln N − barrier N in each direction, and find σ_c, where the two barriers are equal.
 
-    The `power` is by default what the symmetry of the mean field gives, and is fitted for a lattice or a network.
+    The `power` is by default what the symmetry of the mean field gives, and is fitted for a lattice or a network,
+    or if the searches aimed at another observable than r.
     """
     if power is not None and not math.isfinite(power):
         raise InputError(f"power must be a finite number, not {power}")
@@ -43,7 +45,10 @@ def barrier(results: Sources, *, power: float | None = None) -> Report:
     for run in runs:
         with draft.attempt(run):
             rates[run] = _add_rate(draft, run)
-    for line in families(list(rates), "n", "sigma", "frequency_seed"):
+    by_observable = (
+        [run for run in rates if _observable(run) == name] for name in dict.fromkeys(map(_observable, rates))
+    )
+    for line in (line for alike in by_observable for line in families(alike, "n", "sigma", "frequency_seed")):
         for same_step in _by_step(line):
             barriers: dict[float, dict[str, Barrier]] = {}
             for family in families(same_step, "n", "frequency_seed"):
@@ -74,8 +79,18 @@ def _by_step(runs: list[Run]) -> list[list[Run]]:
     return [[run for run in runs if run.parameters["dt"] == dt] for dt in sorted(set.union(*steps.values()))[::-1]]
 
 
+def _observable(run: Run) -> str:
+    assert run.settings.rare is not None
+    return run.settings.rare.observable
+
+
 def _read(run: Run, name: str) -> float:
-    return float(run.point.read(f"rare/{name}"))
+    return float(run.point.read(f"rare/{dataset(name, _observable(run))}"))
+
+
+def _named(run: Run) -> Row:
+    """Return the column that names the observable. A search for r has none."""
+    return {} if _observable(run) == "r" else {"observable": _observable(run)}
 
 
 def _goes_up(run: Run) -> bool:
@@ -93,12 +108,14 @@ def _add_rate(draft: Draft, run: Run) -> Rate:
     rate = Rate(run, "up" if _goes_up(run) else "down", _read(run, "start_r"), log_rate)
     # Plain simulation gives the same relative error after 1/error² transitions.
     log_gain = -log_rate.value - math.log(log_rate.error**2 * _read(run, "simulated_time"))
+    start = {dataset("start_r", _observable(run)): rate.start}
     draft.add(
         "rates",
         run.parameters,
         run.partial,
+        **_named(run),
         direction=rate.direction,
-        start_r=rate.start_r,
+        **start,
         target=run.settings.rare.target,
         rate=Measurement(_read(run, "rate"), _read(run, "rate_error")),
         log_rate=log_rate,
@@ -114,10 +131,10 @@ def _power_by_symmetry(rates: Sequence[Rate]) -> float | None:
     A ring of saddles, one for each ψ, multiplies the rate by √N unless the starting state is a ring too.
     """
     settings = rates[0].run.settings
-    if settings.lattice or settings.network:
+    if settings.lattice or settings.network or _observable(rates[0].run) != "r":
         return None
     smallest, largest = min(rates, key=lambda rate: rate.run.n), max(rates, key=lambda rate: rate.run.n)
-    incoherent = largest.start_r < smallest.start_r * (smallest.run.n / largest.run.n) ** 0.25
+    incoherent = largest.start < smallest.start * (smallest.run.n / largest.run.n) ** 0.25
     return 0.5 if rates[0].direction == "up" and incoherent and smallest.run.equations.turns_with_frame else 0.0
 
 
@@ -143,6 +160,7 @@ def _add_barrier(draft: Draft, rates: Sequence[Rate], power: float | None) -> Ba
         "barriers",
         shared_parameters(runs) | {"n": None},
         any(run.partial for run in runs),
+        **_named(runs[0]),
         direction=rates[0].direction,
         barrier=fit.barrier,
         without_smallest_n=without_smallest,
@@ -168,6 +186,7 @@ def _add_crossing(draft: Draft, runs: list[Run], barriers: dict[float, dict[str,
         "crossing",
         shared_parameters(runs),
         any(run.partial for run in runs),
+        **_named(runs[0]),
         sigma_c=sigma_c,
         without_smallest_n=without_smallest,
         barrier=np.interp(sigma_c.value, sigmas, heights),

@@ -51,6 +51,7 @@ _RULES = (
     names.expressions,
     edges.formulas,
     equations.formulas,
+    rare.noise,
     delays.history,
     starts.formulas,
     pairs.section,

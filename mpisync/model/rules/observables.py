@@ -16,7 +16,7 @@ def asked(settings: Settings) -> Settings:
         if name == "mean_frequency":
             _check_mean_frequency(settings)
         else:
-            _check_lattice(settings, name)
+            check_lattice(settings, name, f'output.observables has "{name}", which')
     return settings
 
 
@@ -30,8 +30,7 @@ def _check_mean_frequency(settings: Settings) -> None:
     refuse(settings, ["output.mean_frequency_from"], reason)
 
 
-def _check_lattice(settings: Settings, name: str) -> None:
-    subject = f'output.observables has "{name}", which'
+def check_lattice(settings: Settings, name: str, subject: str) -> None:
     if settings.lattice is None:
         raise InputError(f"{subject} needs a [lattice]")
     lattice = lattice_of(settings)

@@ -34,7 +34,7 @@ def with_table(settings: Settings, columns: Mapping[str, NDArray[np.float64]]) -
     check_starts(settings, columns)
     check_signal(settings, columns)
     if settings.rare:
-        refuse_noiseless(settings)
+        refuse_noiseless(settings, columns)
     for place, event in enumerate(settings.events or (), 1):
         for name in event.columns or ():
             if name != "omega" and name not in columns:
