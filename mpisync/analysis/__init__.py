@@ -12,6 +12,7 @@ from mpisync.analysis.reports.growth import growth
 from mpisync.analysis.reports.hysteresis import hysteresis
 from mpisync.analysis.reports.lyapunov import lyapunov
 from mpisync.analysis.reports.outages import outages
+from mpisync.analysis.reports.scaling import scaling
 from mpisync.analysis.reports.summary import summary
 
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "hysteresis",
     "lyapunov",
     "outages",
+    "scaling",
     "summary",
 ]

@@ -19,6 +19,9 @@ THEORY_SECONDS = click.option(
     metavar="S",
     help="The processor time for the theory of own torques and populations; inf sets no limit. [default: 20]",
 )
+SMALLEST = click.option(
+    "--smallest", type=float, metavar="SIZE", help="For scaling, leave out the sizes below this L of a lattice, or N."
+)
 WITH_THEORY = click.option("--theory/--no-theory", default=True, help="Compute the values at N = ∞ (the default).")
 
 
@@ -100,6 +103,13 @@ _add_analysis(
     "Measure escaped fractions, their times and their decay with N.\n\nTables: fractions, decay, curves.",
     _threshold("run.stop_above, or the lowest from 0.4 on that few fall back from"),
     click.option("--time", type=float, metavar="TIME", help="Count escapes up to this time. [default: run.time]"),
+)
+_add_analysis(
+    "scaling",
+    "Find a critical point and its exponents from several sizes.\n\nTables: transition, crossings, cumulants.",
+    click.option("--parameter", metavar="NAME", help="The control value. [default: the one that takes most values]"),
+    _discard("the first fifth"),
+    SMALLEST,
 )
 _add_analysis(
     "barrier",

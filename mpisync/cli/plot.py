@@ -6,11 +6,11 @@ from typing import Any
 import click
 
 from mpisync.activity import working
-from mpisync.cli.analyze import THEORY_SECONDS, theory_choice
+from mpisync.cli.analyze import SMALLEST, THEORY_SECONDS, theory_choice
 from mpisync.errors import InputError
 
 RESULT_KINDS = (
-    *("series", "means", "map", "hysteresis", "phase-diagram", "growth", "bistability", "escape"),
+    *("series", "means", "map", "hysteresis", "phase-diagram", "growth", "bistability", "escape", "scaling"),
     *("phase-space", "phase-map", "network", "space-time", "probes", "frequencies", "pairs"),
     *("cascade", "weights", "outages", "basin", "kicks", "spectrum", "chaos", "chaos-map"),
     *("barrier", "paths", "transition-line"),
@@ -50,7 +50,8 @@ MODEL_OPTIONS = ("inertia", "temperature", "sigma", "distribution", "width")
 @click.option("--node", metavar="LABEL", help="Draw the kicks to this node. By default it is the least stable one.")
 @click.option("--pool", is_flag=True, default=None, help="Join the replicas of results that differ only in seed.")
 @click.option("--threshold", type=float, help="The r between the states, for bistability and escape.")
-@click.option("--discard", type=float, help="Leave out records before this time, for bistability, means and map.")
+@click.option("--discard", type=float, help="Leave out earlier records, for bistability, means, map and scaling.")
+@SMALLEST
 @click.option("--theory", "theory_kind", type=click.Choice(THEORY_KINDS), help="Draw the theory, without results.")
 @click.option("-m", "--inertia", type=float, multiple=True, help="The inertia for --theory. It may be repeated.")
 @click.option(

@@ -37,6 +37,7 @@ from mpisync.plots import (
     phase_space,
     pictures,
     probes,
+    scaling,
     series,
     sweeps,
     weights,
@@ -54,6 +55,7 @@ DRAWERS: dict[str, Callable[..., Any]] = {
     "growth": series.draw_growth,
     "bistability": ensembles.draw_bistability,
     "escape": ensembles.draw_escape,
+    "scaling": scaling.draw_scaling,
     "phase-space": phase_space.draw_phase_space,
     "phase-map": partial(pictures.draw_each, pictures.paint_map),
     "network": partial(pictures.draw_each, network.paint_network),
@@ -86,7 +88,8 @@ OPTIONS = {
     "colour_by": ANIMATED,
     "phase": ("probes",),
     "threshold": ("bistability", "escape"),
-    "discard": ("bistability", "means", "map"),
+    "discard": ("bistability", "means", "map", "scaling"),
+    "smallest": ("scaling",),
     "quantity": ("map", "weights", "outages", "basin"),
     "node": ("kicks",),
 }
@@ -107,6 +110,7 @@ def plot(
     phase: str | None = None,
     quantity: str | None = None,
     node: Label | None = None,
+    smallest: float | None = None,
 ) -> Figure:
     """Draw results with the theory over them, and save the figure if `output` names a .png, .pdf or .svg file.
 
@@ -122,7 +126,7 @@ def plot(
         raise InputError(f"colour_by must be {' or '.join(pictures.QUANTITIES)}, not {colour_by!r}")
     if phase not in (None, *probes.PHASES):
         raise InputError(f"phase must be {' or '.join(probes.PHASES)}, not {phase!r}")
-    given = {"time": time, "replica": replica, "threshold": threshold, "discard": discard}
+    given = {"time": time, "replica": replica, "threshold": threshold, "discard": discard, "smallest": smallest}
     for name, value in given.items():
         check_option(name, value, 0)
     chosen = given | {"colour_by": colour_by, "phase": phase, "quantity": quantity, "node": node}
@@ -132,6 +136,7 @@ def plot(
         raise InputError(f"an animation shows the phases at every snapshot, as the kind {' or '.join(ANIMATED)}")
     with drawing(None if film else output) as figure:
         shown = Collection(collect(results, pool, kinds=list(KINDS)), budget_of(theory))
+        kind = kind or ("scaling" if smallest is not None else None)
         kind = kind or ("kicks" if node is not None else _coloured_kind(shown) if quantity and not film else None)
         kind = kind or (_picture_kind(shown) if film or colour_by else "probes" if phase else suitable_kind(shown))
         check_kinds(shown.runs, [NEEDS.get(kind, "series")])
@@ -268,6 +273,7 @@ def _is_scan_of_means(shown: Collection) -> bool:
 
 
 _CANDIDATES = {
+    "scaling": scaling.suits,
     "phase-diagram": _is_phase_diagram,
     "hysteresis": _is_hysteresis,
     "pairs": _has_pairs,
