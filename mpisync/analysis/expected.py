@@ -130,7 +130,7 @@ class Expected:
     def incoherent_means(self, model: Model) -> dict[str, float]:
         """Return each observable's mean in the incoherent state, where every rotor drifts at the speed σω."""
         mean, square = self._ask(self._frequency_moments, (math.nan, math.nan)) if model.sigma else (0.0, 0.0)
-        kinetic = model.temperature + model.mass * model.sigma**2 * square
+        kinetic = model.temperature + model.mass * model.sigma**2 * square if model.mass else 0.0
         entropy = model.friction * model.sigma**2 * square / model.temperature if model.temperature else math.nan
         return {
             "energy": (kinetic + model.coupling) / 2,

@@ -1,4 +1,4 @@
-"""The susceptibility and the Binder cumulant of a window. The factors in their errors were set by calibration."""
+"""The variances and the Binder cumulant of a window. The factors in their errors were set by calibration."""
 
 import math
 from dataclasses import replace
@@ -20,24 +20,34 @@ def fluctuations(window: Window) -> dict[str, Measurement]:
     if window.is_at_rest("r"):
         binder = Measurement(2 / 3, 0.0) if window.blocks("r").min() > 1e-3 else Measurement()
         return {"susceptibility": Measurement(0.0, 0.0), "binder": binder}
-    variance = window.mean_of(lambda part: means.fluctuation(means.variance, part.blocks("r"), part.blocks("r", 2)))
+    variance, factor = _variance(window, "r")
     binder = window.mean_of(
         lambda part: means.fluctuation(means.binder_cumulant, part.blocks("r", 2), part.blocks("r", 4))
     )
-    value = window.run.n * variance.value
-    relative = variance.error / variance.value if variance.value > 0 and variance.error > 0 else math.nan
-    widened = _widened(window, relative)
-    if math.isnan(relative + widened):
-        return {"susceptibility": Measurement(value), "binder": Measurement(binder.value)}
-    susceptibility = positive(value, widened)
-    factor = susceptibility.error / value / relative
+    susceptibility = Measurement(window.run.n * variance.value, window.run.n * variance.error)
     return {"susceptibility": susceptibility, "binder": Measurement(binder.value, binder.error * factor)}
 
 
-def evidence_of_fluctuations(window: Window) -> float:
+def variance_of(window: Window, name: str) -> Measurement:
+    """Return the variance of a series in time, within each replica."""
+    return _variance(window, name)[0]
+
+
+def _variance(window: Window, name: str) -> tuple[Measurement, float]:
+    """Return the variance of a series, and the factor by which its error had to be widened."""
+    plain = window.mean_of(lambda part: means.fluctuation(means.variance, part.blocks(name), part.blocks(name, 2)))
+    relative = plain.error / plain.value if plain.value > 0 and plain.error > 0 else math.nan
+    widened = _widened(window, name, relative)
+    if math.isnan(relative + widened):
+        return Measurement(plain.value), math.nan
+    variance = positive(plain.value, widened)
+    return variance, variance.error / plain.error
+
+
+def evidence_of_fluctuations(window: Window, name: str = "r") -> float:
     """Return the number of correlation times seen, divided by the number that the errors of the fluctuations need."""
     smoothness = min(window.run.n / SMOOTH_SIZE, 1) if len(window.replicas) < MANY_REPLICAS else 1
-    return window.hindsight("r").by_rank / FEWEST_EVIDENCE * smoothness
+    return window.hindsight(name).by_rank / FEWEST_EVIDENCE * smoothness
 
 
 def _is_long_enough(window: Window) -> bool:
@@ -45,28 +55,28 @@ def _is_long_enough(window: Window) -> bool:
 
     A correlation time measured from the records may come out too short by chance, but these time scales cannot.
     """
-    replicas, model = len(window.replicas), window.run.model()
+    replicas, model = len(window.replicas), window.run.model(window.swept)
     # If the coupling is weaker than the noise, the noise sets the time scale.
     fastest = replace(model, coupling=max(abs(model.coupling), model.temperature))
     is_brief = fastest.coupling > 0 and replicas * window.duration < LEAST_TIME * fastest.time_unit
     return not is_brief and window.friction_times >= FEWEST_FRICTION_TIMES[replicas >= MANY_REPLICAS]
 
 
-def _widened(window: Window, relative_error: float) -> float:
+def _widened(window: Window, name: str, relative_error: float) -> float:
     """Return the relative error of the variance after allowing for a lucky window, or NaN if the window is too short.
 
     A window that happens to lack large excursions has too small a variance, and too small an error as well. The error
-    is therefore at least that of Gaussian noise, unless r has lighter tails and no sign of dips. With few replicas the
-    error also grows if the records before the window have a larger variance.
+    is therefore at least that of Gaussian noise, unless the series has lighter tails and no sign of dips. With few
+    replicas the error also grows if the records before the window have a larger variance.
     """
-    hindsight, spanned, replicas = window.hindsight("r"), window.noise("r").correlation_times, len(window.replicas)
-    evidence = evidence_of_fluctuations(window)
+    hindsight, spanned, replicas = window.hindsight(name), window.noise(name).correlation_times, len(window.replicas)
+    evidence = evidence_of_fluctuations(window, name)
     if not (evidence >= 1 and _is_long_enough(window)):
         return math.nan
-    r = window.sample("r")
-    # A weak slow mode lengthens the correlation time of r, but hardly that of its variance.
-    gaussian = spectrum.noise_of_variance(r) * math.sqrt(r.shape[1] / replicas)
-    least = _tails(r) ** 3 * min(
+    records = window.sample(name)
+    # A weak slow mode lengthens the correlation time of a series, but hardly that of its variance.
+    gaussian = spectrum.noise_of_variance(records) * math.sqrt(records.shape[1] / replicas)
+    least = _tails(records) ** 3 * min(
         1 / math.sqrt(spanned * replicas), gaussian / (1.5 if replicas < MANY_REPLICAS else 1.1)
     )
     # This factor is 0 for independent records, which cannot stay unusually quiet for long by chance.

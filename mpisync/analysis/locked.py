@@ -56,16 +56,17 @@ def largest_group(ordered: Array, tolerance: float) -> slice:
     return slice(first, int(ends[first]))
 
 
-def mean_frequencies(run: Run, rotors: slice) -> Iterator[tuple[NDArray[np.int64], Array]]:
-    """Yield the numbers of some finished replicas, and their mean frequencies as replicas × rotors."""
-    batch, offset = max(1, PIECE // len(range(int(run.n))[rotors])), 0
-    for point in (run.point, *run.pooled):
-        finished = np.flatnonzero(point.read("finished"))
-        for neighbours in np.split(finished, np.flatnonzero(np.diff(finished) > 1) + 1):
-            for start in range(0, len(neighbours), batch):
-                chosen = neighbours[start : start + batch]
-                yield offset + chosen, point.read("final/mean_frequency", np.s_[chosen[0] : chosen[-1] + 1, rotors])
-        offset += point.settings.run.replicas
+def mean_frequencies(run: Run, rotors: slice, stage: int | None = None) -> Iterator[tuple[NDArray[np.int64], Array]]:
+    """Yield the numbers of some replicas that have finished the run or a stage, and their mean frequencies in it.
+
+    The frequencies are replicas × rotors.
+    """
+    batch = max(1, PIECE // len(range(int(run.n))[rotors]))
+    name, leading = ("final/mean_frequency", ()) if stage is None else ("sweep/mean_frequency", (stage,))
+    for point, offset, replicas in run.written_replicas(stage):
+        for start in replicas[::batch]:
+            stop = min(start + batch, replicas.stop)
+            yield offset + np.arange(start, stop), point.read(name, (*leading, slice(start, stop), rotors))
 
 
 def _range_of_r(window: Window, frames: range) -> Array:

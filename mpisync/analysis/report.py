@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +22,7 @@ from mpisync.errors import InputError, warn
 # These tables are too long to read on a terminal, so they are printed only on request.
 CURVES = ("distribution", "curves")
 # These tables can be long, so by default only the first rows of each run are printed.
-RANKED = ("probes", "cascades", "trips", "lines", "nodes", "exponents", "replica_chaos")
+RANKED = ("probes", "cascades", "trips", "lines", "nodes", "exponents", "replica_chaos", "correlations")
 MOST_RANKED = 20
 MOST_LISTED = 3
 
@@ -82,10 +82,14 @@ class Draft:
         self.tables: dict[str, list[Row]] = {name: [] for name in tables}
         self._partial, self._lead = partial_notes(runs), ""
         self._budget: TheoryBudget | None = None
-        self._subjects: dict[str, dict[str, None]] = {}  # Each message maps to the runs that it concerns.
+        # Each message maps to the runs that it concerns, and each of those to the stages of its sweep.
+        self._subjects: dict[str, dict[str, dict[int, None]]] = {}
+        self._swept: Row = {}
+        self._stage: Row = {}
 
     def add(self, table: str, parameters: Row, partial: bool, **columns: Any) -> None:
-        row: Row = {"partial": partial}
+        parameters = parameters | self._swept
+        row: Row = {"partial": partial} | self._stage
         for name, value in columns.items():
             if not isinstance(value, Measurement):
                 row[name] = value
@@ -99,9 +103,18 @@ class Draft:
         self.tables[table].append({name: _plain(value) for name, value in row.items()})
 
     def note(self, subject: Run | str, message: str) -> None:
-        self._subjects.setdefault(self._lead + message, {})[
-            name_of(subject) if isinstance(subject, Run) else subject
-        ] = None
+        name = name_of(subject) if isinstance(subject, Run) else subject
+        stages = self._subjects.setdefault(self._lead + message, {}).setdefault(name, {})
+        stages |= {self._stage["stage"]: None} if self._stage else {}
+
+    @contextmanager
+    def in_stage(self, swept: Row, stage: int, direction: int) -> Iterator[None]:
+        """Make the rows and notes within the block say which stage of a sweep they concern."""
+        self._swept, self._stage = swept, {"stage": stage, "direction": direction}
+        try:
+            yield
+        finally:
+            self._swept, self._stage = {}, {}
 
     @contextmanager
     def about(self, part: str) -> Iterator[None]:
@@ -125,13 +138,21 @@ class Draft:
             self.note(subject, str(error))
 
     def finish(self) -> Report:
-        notes = [f"{listed(list(subjects), ', ')}: {message}" for message, subjects in self._subjects.items()]
+        notes = [
+            f"{listed([_with_stages(*each) for each in subjects.items()], ', ')}: {message}"
+            for message, subjects in self._subjects.items()
+        ]
         if not any(self.tables.values()):
             raise TooLittleData(listed(notes, "\n") + "".join(f"\n{note}" for note in self._partial[:1]))
         for note in self._partial + notes:
             warn(note)
         tables = {name: _with_the_same_columns(rows) for name, rows in self.tables.items()}
         return Report(self.analysis, bool(self._partial), self._partial + notes, tables)
+
+
+def _with_stages(name: str, stages: Iterable[int]) -> str:
+    numbers = list(map(str, stages))
+    return f"{name} in stage{'s' * (len(numbers) > 1)} {listed(numbers, ', ')}" if numbers else name
 
 
 def _with_the_same_columns(rows: list[Row]) -> list[Row]:

@@ -235,6 +235,20 @@ class Run:
         is_held = f"final/{name}" in self.point and self.point.read("finished", 0)
         return bool(is_held and not math.isnan(self.point.read(f"final/{name}", (0, 0))))
 
+    def written_replicas(self, stage: int | None = None) -> Iterator[tuple[Point, int, range]]:
+        """Yield the stretches of consecutive replicas that have finished the run, or a stage of its sweep.
+
+        Each comes as its point, the number that the point's first replica has in the run, and its range in the point.
+        """
+        offset = 0
+        for point in (self.point, *self.pooled):
+            done = np.flatnonzero(
+                point.read("finished") if stage is None else np.isfinite(point.read("sweep/r", stage))
+            )
+            for stretch in np.split(done, np.flatnonzero(np.diff(done) > 1) + 1) if len(done) else ():
+                yield point, offset, range(stretch[0], stretch[-1] + 1)
+            offset += point.settings.run.replicas
+
     @cached_property
     def rough_speed(self) -> float:
         """An estimate of the rotors' common speed, from the first replica's frequencies or velocities.
@@ -282,7 +296,7 @@ class Run:
         In a partial run, the end is chosen so that the window holds as many values as possible.
         """
         if self.settings.sweep:
-            raise TooLittleData("it is a sweep, whose parameters change; use `hysteresis`")
+            raise TooLittleData("it is a sweep, whose parameters change; use `hysteresis` or `summary`")
         if "passage_time" in self.point and np.isfinite(self.read("passage_time")).any():
             raise TooLittleData("run.stop_above ended replicas early, which would bias any average; use `escape`")
         lengths = np.sort(self.reached)[::-1]

@@ -1,7 +1,7 @@
 """A window on a recorded series, which gives its stationary mean and error however long the series is."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpisync.analysis.estimators import means, spectrum
-from mpisync.analysis.estimators.common import MANY_REPLICAS, Array, Measurement
+from mpisync.analysis.estimators.common import MANY_REPLICAS, Array, Measurement, Piece, mean_of_many
 from mpisync.analysis.estimators.hindsight import Hindsight, Stretch, look_back
 from mpisync.analysis.estimators.spectrum import Noise
 from mpisync.analysis.own_equations import has_own_noise
@@ -39,6 +39,8 @@ class Window:
     replicas: NDArray[np.int64]
     period: float | None = None
     swept: float | None = None  # In a stage of a sweep, this is the value of the swept parameter.
+    # Each of these series is not stored, but is a formula of the stored ones that are named beside it.
+    derived: Mapping[str, tuple[Callable[..., Array], tuple[str, ...]]] = field(default_factory=dict, compare=False)
     _blocks: dict[tuple[str, int], Array] = field(default_factory=dict, init=False, repr=False, compare=False)
     _drifting: dict[str, bool] = field(default_factory=dict, init=False, repr=False, compare=False)
     _noises: dict[str, Noise] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -51,9 +53,22 @@ class Window:
             return self
         return replace(self, replicas=self.replicas[:MOST_REPLICAS])
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether there are too few records to judge. Only the scatter of many replicas then gives an error."""
+        return len(self.frames) < means.FEWEST_RECORDS
+
+    def with_series(self, name: str, formula: Callable[..., Array], *stored: str) -> "Window":
+        """Return the window with a further series, whose every record is a formula of those of the `stored` series."""
+        return replace(self, derived={**self.derived, name: (formula, stored)})
+
+    def _pieces(self, name: str) -> Iterator[Piece]:
+        formula, stored = self.derived.get(name, (np.asarray, (name,)))
+        for pieces in zip(*(self.run.pieces(each, self.frames, self.replicas) for each in stored), strict=True):
+            yield *pieces[0][:2], formula(*(values for _, _, values in pieces))
+
     def batches(self, name: str, count: int, power: int = 1) -> Array:
-        pieces = self.run.pieces(name, self.frames, self.replicas)
-        batches = means.batch_means(pieces, len(self.frames), len(self.replicas), count, power)
+        batches = means.batch_means(self._pieces(name), len(self.frames), len(self.replicas), count, power)
         # Batches differ in length by a record. They are shifted so that they average to exactly the window's mean.
         lengths = means.batch_lengths(len(self.frames), count)
         return batches + (np.average(batches, axis=0, weights=lengths) - batches.mean(axis=0))
@@ -70,7 +85,7 @@ class Window:
         """Return single records of a few replicas, spread evenly over the window."""
         stride = -(-len(self.frames) // MOST_RECORDS)
         sample = np.empty((len(self.frames[::stride]), len(self.few.replicas)))
-        for frame, first, values in self.run.pieces(name, self.frames, self.few.replicas):
+        for frame, first, values in self.few._pieces(name):
             kept, row = values[-frame % stride :: stride], -(-frame // stride)
             sample[row : row + len(kept), first : first + kept.shape[1]] = kept
         return sample
@@ -80,7 +95,7 @@ class Window:
         sample = self.sample(name)
         sampled = means.correlation_time(sample)
         if len(sample) < len(self.frames) and sampled < 4:  # The thinned sample cannot resolve so short a time.
-            return Window(self.run, self.frames[-MOST_RECORDS:], self.replicas).correlation_time(name)
+            return replace(self, frames=self.frames[-MOST_RECORDS:]).correlation_time(name)
         return sampled * len(self.frames) / len(sample)
 
     def variances(self, name: str) -> Array:
@@ -90,7 +105,7 @@ class Window:
     def ranges(self, name: str) -> tuple[Array, Array]:
         """Return the lowest and the highest record of each replica. They are NaN if any record is."""
         lowest, highest = np.full(len(self.replicas), np.inf), np.full(len(self.replicas), -np.inf)
-        for _, first, values in self.run.pieces(name, self.frames, self.replicas):
+        for _, first, values in self._pieces(name):
             part = slice(first, first + values.shape[1])
             lowest[part] = np.minimum(lowest[part], values.min(axis=0))
             highest[part] = np.maximum(highest[part], values.max(axis=0))
@@ -111,6 +126,10 @@ class Window:
         blocks = self.blocks(name)
         is_order = name.rpartition("/")[2] in ORDER_PARAMETERS and name not in self.run.own_series
         scale = 1.0 if is_order else float(np.abs(blocks).max())
+        if (
+            name == "energy" and self.is_noiseless
+        ):  # It is small in synchrony, but changes by about K times what r does.
+            scale = max(scale, abs(self.rotors[0].coupling))
         swing = max(np.ptp(blocks, axis=0).max(), math.sqrt(self.variances(name).max()))
         return bool(swing <= (RELAXED if self.is_noiseless else 1e-7) * max(scale, 1e-3 if self.is_noiseless else 1e-5))
 
@@ -158,6 +177,8 @@ class Window:
 
     def mean(self, name: str) -> Measurement:
         blocks = self.blocks(name)
+        if self.is_brief:
+            return mean_of_many(blocks.mean(axis=0))
         if self.run.is_theory and self.period is None:
             return Measurement(float(blocks.mean()), float(np.ptp(blocks)) / 2 if self.is_at_rest(name) else math.nan)
         if self.lacks_noise_and_replicas and not self.is_at_rest(name):
@@ -200,12 +221,13 @@ class Window:
         return self.run.settings_at(float(self.run.time[self.frames[-1]]), self.swept)
 
     @cached_property
-    def _rotors(self) -> list[Model]:
+    def rotors(self) -> list[Model]:
+        """The equation of each population at the end of the window."""
         return population_models(self._settings)
 
     @property
     def _damping_rates(self) -> list[float]:
-        return [each.friction / each.mass for each in self._rotors if each.mass and each.friction]
+        return [each.friction / each.mass for each in self.rotors if each.mass and each.friction]
 
     @cached_property
     def has_no_noise(self) -> bool:
@@ -219,7 +241,7 @@ class Window:
 
     @property
     def _has_bath(self) -> bool:
-        return any(each.temperature and each.friction for each in self._rotors)
+        return any(each.temperature and each.friction for each in self.rotors)
 
     @property
     def lacks_noise_and_replicas(self) -> bool:
@@ -248,8 +270,10 @@ class Window:
         if self.period or self.friction_times >= max(FEWEST_FRICTION_TIMES, FOR_ONE_REPLICA / len(self.replicas)):
             return False
         # The momentum and the speed of ψ are as slow as the energy. Any other series is compared with the energy, which
-        # must be recorded and must have a single time scale.
-        if name in ("momentum", SPEED) or "energy" not in self.run.series or len(set(self._damping_rates)) > 1:
+        # must be recorded and must have a single time scale. On a lattice or a network each mode keeps an energy of its
+        # own, and a series may follow a few of those while it hardly correlates with their total.
+        has_one_energy = "energy" in self.run.series and not (self.run.settings.lattice or self.run.settings.network)
+        if name in ("momentum", SPEED) or not has_one_energy or len(set(self._damping_rates)) > 1:
             return True
         # A series that shares part of its variance with the energy has at least that part of m/γ as its correlation
         # time. The window alone may hide the share by luck, so the earlier records are tested too.

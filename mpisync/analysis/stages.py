@@ -12,6 +12,7 @@ from mpisync.analysis.estimators.common import (
     Array,
     TooLittleData,
     mean_of_independent,
+    mean_of_many,
 )
 from mpisync.analysis.runs import Run
 from mpisync.analysis.series import Window
@@ -103,7 +104,7 @@ def _trend(window: Window, duration: float) -> Array:
 def _examined(window: Window, r: Array, trend: Array) -> tuple[State, float]:
     """Return the state of a stage, and the error of its mean r."""
     n, is_many = window.run.n, len(r) >= MANY_REPLICAS and np.ptp(r) > 0
-    error = mean_of_independent(r, skewed=True).error if is_many else math.nan
+    error = mean_of_many(r).error
     if len(window.frames) >= means.FEWEST_RECORDS:
         found = judge(window.distinct())
         state = found.state

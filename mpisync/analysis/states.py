@@ -61,7 +61,8 @@ def judge_run(window: Window) -> Judgement:
         return Judgement(State.DEAD, window)
     run, found = window.run, judge(window)
     # A few slipping rotors hardly change r, but their replicas are in another state than the locked ones.
-    locked = ends_locked(window) if found.state != State.SPLIT and run.alike and window.has_no_noise else None
+    may_differ = found.state != State.SPLIT and run.alike and window.has_no_noise and window.swept is None
+    locked = ends_locked(window) if may_differ else None
     if locked is not None and locked.any() and (keeps_moving(window) & ~locked).any():
         groups = {"unlocked": window.replicas[~locked], "locked": window.replicas[locked]}
         windows = {name: replace(window, replicas=replicas) for name, replicas in groups.items()}
@@ -91,7 +92,7 @@ def judge_series(window: Window, name: str) -> Judgement:
 def _has_died(window: Window) -> bool:
     """Return whether the phase is the angle of several variables, and these have vanished in the final state."""
     run, names = window.run, phase_variables(window.run.equations)
-    if len(names) < 2 or not run.has_final(names[0]):
+    if len(names) < 2 or window.swept is not None or not run.has_final(names[0]):
         return False
     whole = replace(window, frames=range(window.frames.stop))
     largest = max(np.abs(whole.ranges(name)).max() for name in names)

@@ -59,6 +59,12 @@ def mean_of_independent(values: Array, skewed: bool = False) -> Measurement:
     return Measurement(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(count) * factor)
 
 
+def mean_of_many(values: Array) -> Measurement:
+    """Return the mean of the replicas' values, which gets an error only if they are many and not all the same."""
+    is_many = len(values) >= MANY_REPLICAS and np.ptp(values) > 0
+    return mean_of_independent(values, skewed=True) if is_many else Measurement(float(values.mean()))
+
+
 def positive(value: float, relative_error: float) -> Measurement:
     """Return a positive value whose error is proportional to it.
 

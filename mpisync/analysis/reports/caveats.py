@@ -23,8 +23,12 @@ def note_missing_errors(draft: Draft, window: Window, measured: dict[str, Measur
             f"use {MANY_REPLICAS} replicas that differ in their initial phases or their frequencies",
         )
     elif slow:
-        remedy = "run longer" + f", or with {MANY_REPLICAS} replicas" * (len(window.replicas) < MANY_REPLICAS)
+        remedy = longer(window) + f", or with {MANY_REPLICAS} replicas" * (len(window.replicas) < MANY_REPLICAS)
         draft.note(window.run, f"the window is too short to give an error for {', '.join(slow)}; {remedy}")
+
+
+def longer(window: Window) -> str:
+    return "run longer" if window.swept is None else "lengthen sweep.measure"
 
 
 def note_narrow_errors(draft: Draft, window: Window, measured: dict[str, Measurement]) -> None:
@@ -39,7 +43,7 @@ def note_narrow_errors(draft: Draft, window: Window, measured: dict[str, Measure
         draft.note(
             window.run,
             f"the window is only just long enough to give an error for {', '.join(narrow)}, "
-            "which is too small if it happens to be a quiet one; run longer before relying on it",
+            f"which is too small if it happens to be a quiet one; {longer(window)} before relying on it",
         )
 
 
@@ -54,10 +58,11 @@ def without_errors_of_rare_rotors(
     if run.alike or replicas < MANY_REPLICAS or run.equations.phase:
         return {}
     if run.settings.frequencies.distribution == "lorentzian":
-        names = [name for name in GROW_AS_OMEGA_SQUARED if name in measured]
+        is_bounded = {"energy": "kinetic_temperature" not in measured}  # Without inertia it has no kinetic part.
+        names = [name for name in GROW_AS_OMEGA_SQUARED if name in measured and not is_bounded.get(name)]
         reason, remedy = "over draws of Lorentzian frequencies the mean is infinite", ""
     elif replicas < DRAWS_FOR_HEAT and measured["r"].value > min(3 / math.sqrt(run.n), 0.5):
-        model = run.model()
+        model = run.model(window.swept)
         reach = frequency_scale(run.settings) * frequency_reach(run.settings)
         are_some_loose = model.torque * reach > model.coupling * measured["r"].value
         heat = ("kinetic_temperature", "entropy_to_bath") if are_some_loose else ()

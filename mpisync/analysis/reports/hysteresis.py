@@ -27,6 +27,8 @@ def hysteresis(results: Sources, *, theory: TheoryChoice = True, pool: bool = Fa
             stages, expected = read_stages(run), sweep_theory(run, draft.expected(run, theory))
             is_loop = _add_loop(draft, run, stages, expected)
             _add_branches(draft, run, stages, expected, may_jump=is_loop is not False and not _is_continuous(run))
+            if run.settings.output.asked:
+                draft.note(run, "`summary` gives the energy and output.observables for each stage")
             for kind, value, r in expected.bifurcations():
                 draft.add("bifurcations", run.parameters, run.partial, kind=kind, value_theory=value, r_theory=r)
     return draft.finish()

@@ -45,18 +45,27 @@ def standard_deviation(window: Window, name: str) -> float:
     return 0.0 if window.is_at_rest(name) else math.sqrt(window.variances(name).mean())
 
 
-def add_frequencies(draft: Draft, run: Run) -> None:
-    """Average the statistics of the mean frequencies over all finished replicas.
+def add_frequencies(draft: Draft, run: Run, stage: int | None = None) -> None:
+    """Average the statistics of the mean frequencies over all replicas that have finished the run, or a stage of it.
 
     A system of over a million rotors is represented by a million evenly spaced ones.
     """
-    start = run.settings.output.mean_frequency_from
-    if start is None or "final/mean_frequency" not in run.point or run.time[-1] <= start:
+    if stage is None:
+        start = run.settings.output.mean_frequency_from
+        if start is None or "final/mean_frequency" not in run.point or run.time[-1] <= start:
+            return
+        tolerance = locking_range(run)
+    elif "sweep/mean_frequency" in run.point:
+        tolerance = math.pi / (
+            run.point.read("sweep/measure_end", stage) - run.point.read("sweep/measure_start", stage)
+        )
+    else:
         return
     parts: list[tuple[str | None, range]] = [(None, range(int(run.n))), *run.populations.items()]
     for population, rotors in parts:
-        batches = mean_frequencies(run, slice(rotors.start, rotors.stop, -(-len(rotors) // PIECE)))
-        if rows := [_frequency_statistics(speeds, locking_range(run)) for _, batch in batches for speeds in batch]:
+        batches = mean_frequencies(run, slice(rotors.start, rotors.stop, -(-len(rotors) // PIECE)), stage)
+        written = (speeds for _, batch in batches for speeds in batch if np.isfinite(speeds).all())
+        if rows := [_frequency_statistics(speeds, tolerance) for speeds in written]:
             names = ("mean", "spread", "locked_fraction", "locked_frequency")
             named = dict(zip(names, np.mean(rows, axis=0), strict=True))
             draft.add("frequencies", run.parameters, run.partial, population=population, replicas=len(rows), **named)

@@ -10,14 +10,11 @@ from mpisync.analysis.descriptions import Row
 from mpisync.analysis.estimators import means
 from mpisync.analysis.estimators.common import (
     MANY_REPLICAS,
-    Array,
     Measurement,
     TooLittleData,
 )
 from mpisync.analysis.expected import Expected
-from mpisync.analysis.fluctuations import fluctuations
 from mpisync.analysis.locked import ends_locked
-from mpisync.analysis.mean_phase import phase_speed
 from mpisync.analysis.pairs import mean_phase_locking
 from mpisync.analysis.report import Draft, Report, check_option
 from mpisync.analysis.reports.basin import basin
@@ -25,22 +22,23 @@ from mpisync.analysis.reports.cascades import add_cascades, trips_within
 from mpisync.analysis.reports.caveats import note_missing_errors, note_narrow_errors, without_errors_of_rare_rotors
 from mpisync.analysis.reports.lyapunov import TABLES as LYAPUNOV_TABLES
 from mpisync.analysis.reports.lyapunov import add_spectra, has_exponents
+from mpisync.analysis.reports.measurements import OPTIONAL, RECORDED, measure, optional_columns
 from mpisync.analysis.reports.outages import outages
 from mpisync.analysis.reports.own_series import add_own_series
 from mpisync.analysis.reports.parts import add_frequencies, add_populations, standard_deviation, state_columns
 from mpisync.analysis.reports.probes import add_probes
-from mpisync.analysis.runs import HARMONICS, SPEED, STUDIES, Run, Sources, check_kinds, collect
+from mpisync.analysis.reports.structure import TABLES as STRUCTURE_TABLES
+from mpisync.analysis.reports.structure import add_structure
+from mpisync.analysis.reports.sweeps import add_stages
+from mpisync.analysis.runs import SPEED, STUDIES, Run, Sources, check_kinds, collect
 from mpisync.analysis.series import Window
 from mpisync.analysis.states import Judgement, State, judge, judge_run
 from mpisync.analysis.theory_budget import TheoryChoice
 from mpisync.errors import InputError
-from mpisync.model.delays import edge_delay_key
 from mpisync.model.schemes import SCHEMES
 
 AVERAGES = ("means", "groups", "populations", "frequencies", "series")
-RECORDED = ("energy", "momentum", "kinetic_temperature", "entropy_production")
 COLUMNS = ("r", "susceptibility", "binder", *RECORDED, "entropy_to_bath", "entropy_imbalance")
-OPTIONAL = (*HARMONICS, "local_r", "frequency_spread")  # These get a column only where they were recorded.
 # The bath of these schemes gives a free rotor slightly the wrong speed.
 BIASED_SCHEMES = [name for name, scheme in SCHEMES.items() if not scheme.exact_drift]
 FEWEST_RECORDS_A_PERIOD = 4  # A faster oscillation may be the alias of one that falls between the records.
@@ -56,6 +54,7 @@ def summary(
     metastability, which is the standard deviation of r. Records before the time `discard` are left out, and by default
     the first half is. With `pool`, results that differ only in their seeds count as one result with all their replicas.
 
+    A sweep gets a row for each stage. A lattice with a structure factor gets C(d), the correlation length and η.
     The summary of a result of [outages] or of [basin] is the report of `outages` or of `basin`.
     """
     check_option("discard", discard, 0)
@@ -65,13 +64,17 @@ def summary(
             raise InputError(f"discard is for a result with records, and one of [{runs[0].kind}] has none")
         return outages(runs) if runs[0].kind == "outages" else basin(runs)
     check_kinds(runs, ["series"])
-    draft = Draft("summary", runs, *AVERAGES, "probes", "cascades", "trips", *LYAPUNOV_TABLES)
+    draft = Draft("summary", runs, *AVERAGES, "probes", "cascades", "trips", *LYAPUNOV_TABLES, *STRUCTURE_TABLES)
     for run in runs:
         if has_exponents(run):
             add_spectra(draft, run)
         add_cascades(draft, run)
         with draft.attempt(run):
+            if run.settings.sweep:
+                add_stages(draft, run, discard)
+                continue
             window = _window(draft, run, discard)
+            add_structure(draft, window)
             add_probes(draft, window, discard)
             _add_run(draft, window, draft.expected(run, theory))
     return draft.finish()
@@ -122,7 +125,7 @@ def _columns(draft: Draft, found: Judgement, expected: Expected) -> tuple[dict[s
     window, run = found.window, found.window.run
     if found.state != State.STATIONARY:
         draft.note(run, _explained(found))
-    measured = _measured(draft, found)
+    measured = measure(draft, found)
     predicted = _predicted(draft, window, expected, measured["r"].value) if found.state.is_single else {}
     if found.state not in (
         State.SPLIT,
@@ -150,8 +153,8 @@ def _columns(draft: Draft, found: Judgement, expected: Expected) -> tuple[dict[s
         columns[name] = measured.get(name, Measurement())
         if name != "susceptibility":
             columns[f"{name}_theory"] = predicted.get(name) if name in measured else None
-    for name in (*(name for name in OPTIONAL if name in measured), SPEED):
-        columns[name] = measured.get(name, Measurement())
+    for name, estimate in (optional_columns(run, measured) | {SPEED: measured.get(SPEED, Measurement())}).items():
+        columns[name] = estimate
         columns |= {f"{name}_theory": predicted[name]} if name in predicted else {}
     has_phases = found.state != State.DEAD
     locked = ends_locked(window) if has_phases else None
@@ -215,57 +218,6 @@ def _explained(found: Judgement) -> str:
             "has settled or to measure its fluctuations; run longer"
         ),
     }[found.state]
-
-
-def _measured(draft: Draft, found: Judgement) -> dict[str, Measurement]:
-    window, run = found.window, found.window.run
-    if found.state == State.DEAD:
-        return {}
-    names = [name for name in ("r", *RECORDED, *OPTIONAL) if name in run.series]
-    if found.state == State.SPLIT:  # A mean over both groups describes neither, so it gets no error.
-        return {name: Measurement(float(window.blocks(name).mean())) for name in names}
-    measured = {name: window.mean(name) for name in names}
-    speed, notes = phase_speed(window)
-    measured |= {} if math.isnan(speed.value) else {SPEED: speed}
-    for note in notes:
-        draft.note(run, note)
-    # The slow mode of r affects every other series too, so if r gets no error, none of them does.
-    if not window.noise("r").known and len(window.replicas) < MANY_REPLICAS:
-        measured = {name: Measurement(estimate.value) for name, estimate in measured.items()}
-    if {"entropy_production", "kinetic_temperature"} <= measured.keys() and _has_one_bath(run):
-        measured |= _entropy_balance(window, measured)
-    if not run.is_theory and window.noise("r").known:
-        for name, estimate in fluctuations(window).items():  # A drift would pass for a fluctuation.
-            measured[name] = Measurement(estimate.value) if found.state == State.DRIFTING else estimate
-    return measured
-
-
-def _has_one_bath(run: Run) -> bool:
-    """Return whether all rotors share one bath and only σω does work on them.
-
-    Only then do the two entropies balance. A delayed coupling has no potential, so it does work too.
-    """
-    settings = run.settings
-    varied = settings.populations or settings.oscillators or settings.network or settings.events
-    return not (varied or edge_delay_key(settings)) and (settings.is_classic or settings.interaction is None)
-
-
-def _entropy_balance(window: Window, measured: dict[str, Measurement]) -> dict[str, Measurement]:
-    """Measure the heat given to the bath over T, and its difference from the entropy produced.
-
-    The difference is 0 in a stationary state.
-    """
-    model, kinetic = window.run.model(), measured["kinetic_temperature"]
-    rate = model.friction / (model.mass * model.temperature)
-
-    def imbalance(part: Window) -> Array:
-        return part.blocks("entropy_production") - rate * (part.blocks("kinetic_temperature") - model.temperature)
-
-    difference = window.mean_of(imbalance)
-    if math.isnan(kinetic.error + measured["entropy_production"].error):
-        difference = Measurement(difference.value)
-    to_bath = Measurement(rate * (kinetic.value - model.temperature), rate * kinetic.error)
-    return {"entropy_to_bath": to_bath, "entropy_imbalance": difference}
 
 
 def _correlation_time(draft: Draft, found: Judgement) -> dict[str, Any]:
