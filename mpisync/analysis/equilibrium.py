@@ -45,11 +45,12 @@ def _have_one_speed(window: Window) -> bool:
 
 @lru_cache(maxsize=1)
 def _has_equal_frequencies(run: Run) -> bool:
-    if not run.has_final("omega"):
+    frequencies = run.settings.frequencies
+    if (frequencies.distribution and frequencies.formula is None) or not run.has_final("omega"):
         return False
     first = run.point.read("final/omega", (0, 0))
     pieces = (np.s_[0, start : start + PIECE] for start in range(0, int(run.n), PIECE))
-    return run.n > 1 and all((run.point.read("final/omega", piece) == first).all() for piece in pieces)
+    return all((run.point.read("final/omega", piece) == first).all() for piece in pieces)
 
 
 def specific_heat(window: Window) -> Measurement:

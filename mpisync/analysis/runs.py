@@ -184,8 +184,10 @@ class Run:
 
     @cached_property
     def series(self) -> list[str]:
-        """The paths of the recorded series, without the angles and without the `own_series`."""
-        built_in = (name for name in self.point.observables if name not in self.own_series)
+        """The paths of the series that all pooled points hold, without the angles and without the `own_series`."""
+        others = [point.observables for point in self.pooled]  # An earlier release may have recorded fewer.
+        shared = (name for name in self.point.observables if all(name in names for names in others))
+        built_in = (name for name in shared if name not in self.own_series)
         return [name for name in built_in if not name.rpartition("/")[2].startswith("psi")]
 
     @cached_property

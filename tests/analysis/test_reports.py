@@ -200,7 +200,7 @@ def test_replicas_that_have_not_started_do_not_count_as_staying(tmp_path):
     ("analyse", "kind", "options", "message"),
     [
         ("summary", "short", {}, "32 records are needed"),
-        ("summary", "sweep", {}, "use `hysteresis`"),
+        ("bistability", "sweep", {}, "use `hysteresis`"),
         ("summary", "escapes", {}, "use `escape`"),
         ("summary", "short", {"discard": math.nan}, "discard must be"),
         ("hysteresis", "short", {}, "not a sweep"),
