@@ -228,7 +228,7 @@ class Combinations:
             self._set("populations.one", n=(first := draws.randrange(1, n)))
             self._set("populations.two", n=n - first)
             if has_torque and self._maybe("unlike populations", 2):
-                self._set("populations.two", friction=1.5, temperature=0.2, sigma=0.1)
+                self._set("populations.two", friction=1.5, temperature=0.2)
         if self._has("table"):
             columns = {"id": range(n), "load": [round(draws.uniform(-1, 1), 3) for _ in range(n)]}
             if self._has("inertia") and self._maybe("inertia in the table", 2):
@@ -245,20 +245,24 @@ class Combinations:
         )
         if self._has("inertia") and (self._is_careless or not needs_stages):
             self._set("integrator", scheme=self._pick("scheme", "gjf4", "symplectic4", "paper", "baoab", "exponential"))
-        if self._maybe("rotating frame", 2, self._has("motion: default torque", "phase differences only")):
+        has_laws = self._has("laws on edges", "variables on edges", "trips")
+        can_turn = self._has("motion: default torque", "phase differences only")
+        if self._maybe("rotating frame", 2, can_turn and not (has_laws and self._has("delays on edges"))):
             self._set("integrator", frame="rotating")
 
     def _add_frequencies(self):
-        source = self._pick("frequencies", "drawn", "quantiles", "formula", "about a mean")
-        if source == "about a mean" and self._has("unlike populations", "motion: phase formula"):
-            return self._features.discard("frequencies: about a mean")
+        source = self._pick("frequencies", "drawn", "quantiles", "formula")
         keys = {
             "drawn": {"distribution": "uniform"},
             "quantiles": {"sampling": "quantile"},
             "formula": {"formula": "index/N + normal"},
-            "about a mean": {"mean": 1.5},
         }
         self._set("frequencies", **keys[source])
+        # The frame turns with the median frequency, so without a mean it would stand still.
+        if self._has("rotating frame") or self._maybe(
+            "frequencies about a mean", 4, not self._has("motion: phase formula")
+        ):
+            self._set("frequencies", mean=1.5)
 
     def _add_start(self):
         """Choose the initial state. If that is an earlier result, return the run that makes it."""
@@ -269,9 +273,9 @@ class Combinations:
             self._set("initial", file="earlier.h5")
             return earlier
         can_lock = self._has("motion: default torque") and not self._has("free history", "geometry: long range")
-        if self._maybe("locked start", 3, can_lock):
+        is_turning_late = self._has_delays() and "mean" in self._table["frequencies"]
+        if self._maybe("locked start", 3, can_lock and not is_turning_late):
             self._set("model", sigma=0 if self._has_delays() else 0.002)
-            self._table.get("populations", {}).get("two", {}).pop("sigma", None)
             self._set("initial", state="locked")
         elif self._maybe("start formulas", 2):
             self._set("initial", theta="2*pi*index/N + 2*uniform")
@@ -300,6 +304,13 @@ class Combinations:
     def _add_rare(self):
         self._set("run", time=10)
         self._set("rare", target=0.6 if self._has("size: small") else 0.07, trials=20)
+        sides = len(self._table.get("lattice", {}).get("shape", ()))
+        targets = {"winding": 1} if sides == 1 else {"vortices": 0.01} if sides == 2 else {}
+        for feature, name in {"variables": "eta", "shared variable": "gain", "recorded field": "shown"}.items():
+            targets |= {name: 0.1} if self._has(feature) else {}
+        if targets and self._maybe("rare observable", 2):
+            name = self._random.choice(list(targets))
+            self._set("rare", observable=name, target=targets[name])
 
     def _add_sweep(self):
         del self._table["run"]["time"]

@@ -17,7 +17,7 @@ REQUIRED = {
     "motion: phase formula", "start formulas", "delays in formulas", "delays on edges", "laws on edges",
     "variables on edges", "trips", "pairs", "lyapunov", "outages", "basin", "rare", "populations", "table", "events",
     "sweep", "scan", "probes", "snapshots", "rotating frame", "precision: single", "replicas", "stop_above",
-    "vortices", "winding", "helicity", "structure_factor", "mean_frequency",
+    "vortices", "winding", "helicity", "structure_factor", "mean_frequency", "rare observable",
 }  # fmt: skip
 
 
