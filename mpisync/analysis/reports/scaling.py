@@ -40,7 +40,7 @@ REASONS = {
 }
 
 
-class Visit(NamedTuple):
+class Stay(NamedTuple):
     """The stationary records of one size at one control value, and the time that they had to settle."""
 
     value: float
@@ -143,7 +143,7 @@ def _proportions(run: Run) -> tuple[float, ...]:
     return *(side / size_of(run) for side in _sides(run)), *shares
 
 
-def _visits(run: Run, control: str, discard: float | None) -> Iterator[Visit]:
+def _stays(run: Run, control: str, discard: float | None) -> Iterator[Stay]:
     if run.settings.sweep is None:
         frames, replicas = run.stationary_window(discard, DISCARDED)
         if len(frames) < means.FEWEST_RECORDS:
@@ -152,7 +152,7 @@ def _visits(run: Run, control: str, discard: float | None) -> Iterator[Visit]:
         changes = [event.time for event in run.settings.events or () if event.time < run.time[frames[-1]]]
         if any(control in (event.set or ()) for event in run.settings.events or ()):
             raise TooLittleData(f"an event changes {control}")
-        yield Visit(run.parameters[control], Window(run, frames, replicas), start - max(changes, default=0))
+        yield Stay(run.parameters[control], Window(run, frames, replicas), start - max(changes, default=0))
         return
     stages = zip(*(run.point.read(f"sweep/{name}") for name in ("value", "measure_start", "measure_end")), strict=True)
     for value, start, end in stages:
@@ -160,19 +160,19 @@ def _visits(run: Run, control: str, discard: float | None) -> Iterator[Visit]:
         if len(frames) < means.FEWEST_RECORDS:
             raise TooLittleData(f"a stage has fewer than {means.FEWEST_RECORDS} records; raise sweep.measure")
         if len(replicas := np.flatnonzero(run.reached >= frames.stop)):
-            yield Visit(float(value), Window(run, frames, replicas, swept=float(value)), run.settings.sweep.settle)
+            yield Stay(float(value), Window(run, frames, replicas, swept=float(value)), run.settings.sweep.settle)
 
 
 def _add_family(draft: Draft, name: str, runs: list[Run], control: str, discard: float | None) -> None:
-    visits: dict[tuple[float, float], list[Visit]] = {}
+    stays: dict[tuple[float, float], list[Stay]] = {}
     for run in runs:
         with draft.attempt(run):
-            for visit in _visits(run, control, discard):
+            for stay in _stays(run, control, discard):
                 # Rounding lets the stages of a sweep's two directions, and those of other files, meet.
-                visits.setdefault((size_of(run), float(f"{visit.value:.12g}")), []).append(visit)
-    if not visits:
+                stays.setdefault((size_of(run), float(f"{stay.value:.12g}")), []).append(stay)
+    if not stays:
         return
-    points = {key: _measure(draft, key, index, visits[key], control) for index, key in enumerate(sorted(visits))}
+    points = {key: _measure(draft, key, index, stays[key], control) for index, key in enumerate(sorted(stays))}
     sizes = sorted({size for size, _ in points})
     found = _judged(points, sizes, len(_sides(runs[0])))
     shared, partial = shared_parameters(runs) | {control: None}, any(run.partial for run in runs)
@@ -186,19 +186,19 @@ def _add_family(draft: Draft, name: str, runs: list[Run], control: str, discard:
         draft.add("crossings", shared, partial, size=smaller, next_size=larger, value=value, binder=binder)
     fitted = set(zip(found.fitted.size, found.fitted.value, strict=True)) if found.fitted else set()
     for (size, value), point in points.items():
-        is_partial = any(visit.window.run.partial for visit in visits[size, value])
+        is_partial = any(stay.window.run.partial for stay in stays[size, value])
         draft.add(
             "cumulants", shared, is_partial, size=size, value=value, **_columns(point), fitted=(size, value) in fitted
         )
 
 
-def _measure(draft: Draft, key: tuple[float, float], index: int, visits: list[Visit], control: str) -> Measured:
-    """Measure one size at one value, from all the visits of it that have errors."""
+def _measure(draft: Draft, key: tuple[float, float], index: int, stays: list[Stay], control: str) -> Measured:
+    """Measure one size at one value, from all the stays of it that have errors."""
     # Two results with one seed hold the same records, so only the longer counts.
-    visits = sorted(visits, key=lambda visit: len(visit.window.frames) * len(visit.window.replicas))
-    longest = {visit.window.run.settings.seed: visit.window.run for visit in visits}
+    stays = sorted(stays, key=lambda stay: len(stay.window.frames) * len(stay.window.replicas))
+    longest = {stay.window.run.settings.seed: stay.window.run for stay in stays}
     windows, estimates = [], []
-    for value, window, settling in visits:
+    for value, window, settling in stays:
         run = window.run
         with draft.attempt(
             name_of(run) + (f" at {describe({control: value}, [control])}" if run.settings.sweep else "")
@@ -210,8 +210,8 @@ def _measure(draft: Draft, key: tuple[float, float], index: int, visits: list[Vi
             seed = (0, int(run.n)) if are_replicas and not run.alike else (1, index, len(estimates))
             estimates.append(resample(*key, run.n, moments, overlap, seed))
             windows.append(window)
-    window = visits[-1].window
-    jumps = any(has_two_states(visit.window) for visit in visits) or any(
+    window = stays[-1].window
+    jumps = any(has_two_states(stay.window) for stay in stays) or any(
         abs(a.means[LOG_R] - b.means[LOG_R]) > APART * math.hypot(*(each.deviations[:, LOG_R].std() for each in (a, b)))
         for a, b in combinations(estimates, 2)
     )
