@@ -35,7 +35,8 @@ lint: $(VENV)/installed
 	mypy
 
 validate: $(VENV)/installed
-	pytest -q -m long
+	pytest -q -n 2 -m "long and not ranks"
+	pytest -q -m "long and ranks"
 
 # `make soak SEED=2` draws other faults.
 soak: $(VENV)/installed

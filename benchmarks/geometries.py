@@ -1,4 +1,4 @@
-"""The cost of lattices and networks: a step, observables, a long-range field, two ranks, memory, reading an edge list."""
+"""The cost of lattices and networks: a step, observables, long range, two ranks, memory, and reading an edge list."""
 
 import math
 from collections.abc import Iterator

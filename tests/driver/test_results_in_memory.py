@@ -88,7 +88,7 @@ def test_scanned_keys_are_dimensions_and_what_a_point_lacks_is_nan():
     for point in result.points:
         own = data.r.sel(point.parameters).dropna("time")
         assert np.array_equal(own, point.r) and np.allclose(own.time, point.time)
-    assert data.energy.sel(inertia=0).isnull().all() and data.energy.sel(inertia=5, time=0).notnull().all()
+    assert data.momentum.sel(inertia=0).isnull().all() and data.momentum.sel(inertia=5, time=0).notnull().all()
 
 
 def test_shapes_and_text_are_coordinates():

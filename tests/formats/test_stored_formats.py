@@ -67,7 +67,7 @@ def test_the_stored_run_file_gives_the_same_result_again(sample, tmp_path):
 def assert_as_stored(result, sample, newer=frozenset()):
     """Compare every stored dataset. A run from the beginning may have some `newer` ones too."""
     found, expected = contents(result.path), contents(sample / "finished.h5")
-    assert found.keys() | newer == expected.keys() | newer
+    assert found.keys() >= expected.keys() and {Path(name).name for name in found.keys() - expected.keys()} <= newer
     for name, values in expected.items():
         if "psi" in name:  # NumPy's arctangent depends on the processor.
             np.testing.assert_allclose(found[name], values, rtol=1e-15, atol=0, err_msg=name)

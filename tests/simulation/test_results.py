@@ -46,15 +46,15 @@ def test_the_observables_are_those_of_the_snapshots(tmp_path, scheme):
 @pytest.mark.parametrize(
     ("model", "names"),
     [
-        ({"inertia": 0}, ["r", "psi", "entropy_production"]),
-        ({"inertia": 0, "temperature": 0}, ["r", "psi"]),
+        ({"inertia": 0}, ["r", "psi", "energy", "entropy_production"]),
+        ({"inertia": 0, "temperature": 0}, ["r", "psi", "energy"]),
         ({"friction": 0}, ["r", "psi", "energy", "momentum", "kinetic_temperature"]),
     ],
 )
 def test_only_what_is_defined_is_recorded(tmp_path, model, names):
     point = simulate(tmp_path, model=PHYSICAL | model).points[0]
     assert point.observables == names
-    assert ("final/velocity" in point) == ("energy" in names)
+    assert ("final/velocity" in point) == ("momentum" in names)
 
 
 def test_xarray_opens_a_result(tmp_path):
