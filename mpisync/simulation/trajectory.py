@@ -94,6 +94,9 @@ class Trajectory:
                 self._records.append(system.last_records)
             if self._pairs:
                 self._pairs.add(system.last_records, schedule.frame_at(start))
+            if self._structure and system.step == schedule.steps:
+                # Any state that is saved at the end then includes the last record, so none can add it a second time.
+                self._structure.add_if_due()
             if system.step == leg_end:
                 self._end_leg(outbox)
             if self._frames_held() >= most_frames:
@@ -182,7 +185,7 @@ class Trajectory:
         if system.running.any():
             self._records.append(last)
         self.post_records(outbox)
-        if self._structure:
+        if self._structure and len(schedule.averaged_frames(0)) == 1:  # The run may have taken no step to get here.
             self._structure.add_if_due()
         if not self.point.settings.sweep:
             self._post_exponents(outbox)

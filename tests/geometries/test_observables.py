@@ -11,6 +11,7 @@ from pairwise import lattice_matrix
 from support import assert_same_bits, settings
 
 import mpisync
+from mpisync.driver import resize
 from mpisync.storage.slabs import boxes
 
 PLANE = {"shape": [9, 14]}
@@ -180,6 +181,30 @@ def test_a_run_with_a_structure_factor_can_be_stopped_doubled_and_widened(tmp_pa
     mpisync.run(table(1.2), path, resume=True)
     mpisync.run(table(1.2, 3), path, resume=True)
     assert_same_bits(path, mpisync.run(table(1.2, 3), tmp_path / "long.h5").path)
+
+
+def test_a_lengthening_that_fails_leaves_the_structure_factor_as_it_was(tmp_path, monkeypatch):
+    """The failure leaves a checkpoint of the first point at its very end, which the old length then goes on from."""
+
+    def table(time):
+        return lattice_run(PLANE, ["structure_factor"], run={"time": time}, scan={"friction": [1, 2]})
+
+    def fail(*_):
+        raise mpisync.RunError("the disk is full")
+
+    path = tmp_path / "out.h5"
+    while not (path.exists() and mpisync.open_result(path).points[0].read("finished").all()):
+        with pytest.raises(mpisync.RunStopped):
+            mpisync.run(table(0.6), path, resume=True, walltime=0)
+    monkeypatch.setattr(resize, "_copy_history", fail)
+    with pytest.raises(mpisync.RunError, match="the disk is full"):
+        mpisync.run(table(1.2), path, resume=True)
+    mpisync.run(table(0.6), path, resume=True)
+    assert_same_bits(path, mpisync.run(table(0.6), tmp_path / "unbroken.h5").path)
+
+
+def test_a_run_of_no_steps_has_the_structure_factor_of_its_start():
+    check_against_numpy(mpisync.run(lattice_run(PLANE, ["structure_factor"], run={"time": 0})), None)
 
 
 @pytest.mark.parametrize(
