@@ -185,8 +185,8 @@ class Run:
     @cached_property
     def series(self) -> list[str]:
         """The paths of the series that all pooled points hold, without the angles and without the `own_series`."""
-        others = [point.observables for point in self.pooled]  # An earlier release may have recorded fewer.
-        shared = (name for name in self.point.observables if all(name in names for names in others))
+        own, *others = map(_whole_observables, (self.point, *self.pooled))  # An earlier release recorded fewer.
+        shared = (name for name in own if all(name in names for names in others))
         built_in = (name for name in shared if name not in self.own_series)
         return [name for name in built_in if not name.rpartition("/")[2].startswith("psi")]
 
@@ -334,6 +334,14 @@ class Run:
 
 Source = Run | Result | Point | str | os.PathLike[str]
 Sources = Source | Iterable[Source]
+
+
+def _whole_observables(point: Point) -> list[str]:
+    """Return a point's series, without an energy that began only when a result of an earlier release was resized."""
+    names, first = point.observables, np.s_[:1]
+    if "energy" in names and (np.isfinite(point.read("r", first)) & np.isnan(point.read("energy", first))).any():
+        names.remove("energy")
+    return names
 
 
 @lru_cache(maxsize=8)

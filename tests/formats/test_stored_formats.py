@@ -9,6 +9,7 @@ import pytest
 from support import contents
 
 import mpisync
+from mpisync.analysis.runs import collect
 from mpisync.storage.layout import FORMAT_VERSION
 
 HERE = Path(__file__).parent
@@ -75,6 +76,16 @@ def assert_as_stored(result, sample, newer=frozenset()):
             np.testing.assert_allclose(found[name], values, rtol=1e-12, atol=0, err_msg=name)
         else:
             np.testing.assert_array_equal(found[name], values, err_msg=name)
+
+
+@pytest.mark.filterwarnings("ignore::mpisync.MpisyncWarning")
+@pytest.mark.parametrize("changes", [{"run.time": 8}, {"run.replicas": 2}])
+def test_the_analysis_ignores_an_energy_that_began_only_when_a_result_was_resized(tmp_path, changes):
+    shutil.copy(HERE / "2/lattice/finished.h5", path := tmp_path / "out.h5")
+    with pytest.raises(mpisync.RunStopped):
+        mpisync.run(HERE / "2/lattice/run.toml", path, overrides=changes, resume=True, walltime=0)
+    (run,) = collect(path)
+    assert run.partial and run.reached[0] >= 6 and "energy" not in run.series
 
 
 def test_a_finished_result_is_lengthened(tmp_path):
