@@ -71,7 +71,7 @@ def test_an_open_chain_is_freed_of_the_pairs_that_wrap_round(tmp_path, bond, rea
     structure = np.fft.ifft(np.fft.fft(pairs, axis=0), axis=1).diagonal().real
     report = summarised(tmp_path, structure[np.newaxis], periodic=False)
     distances = column(report, "correlations", "distance")
-    assert distances[-1] == reach and noted(report, "only at short distances") == (reach < 32)
+    assert distances[-1] == reach and noted(report, "is left out where") == (reach < 32)
     assert column(report, "correlations", "correlation") == pytest.approx(
         bond**distances, abs=min(0.01, 0.51 * bond**32)
     )

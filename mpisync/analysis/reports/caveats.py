@@ -23,11 +23,12 @@ def note_missing_errors(draft: Draft, window: Window, measured: dict[str, Measur
             f"use {MANY_REPLICAS} replicas that differ in their initial phases or their frequencies",
         )
     elif slow:
-        remedy = longer(window) + f", or with {MANY_REPLICAS} replicas" * (len(window.replicas) < MANY_REPLICAS)
+        more = f", or {'with' if window.swept is None else 'use'} {MANY_REPLICAS} replicas"
+        remedy = _longer(window) + more * (len(window.replicas) < MANY_REPLICAS)
         draft.note(window.run, f"the window is too short to give an error for {', '.join(slow)}; {remedy}")
 
 
-def longer(window: Window) -> str:
+def _longer(window: Window) -> str:
     return "run longer" if window.swept is None else "lengthen sweep.measure"
 
 
@@ -43,7 +44,7 @@ def note_narrow_errors(draft: Draft, window: Window, measured: dict[str, Measure
         draft.note(
             window.run,
             f"the window is only just long enough to give an error for {', '.join(narrow)}, "
-            f"which is too small if it happens to be a quiet one; {longer(window)} before relying on it",
+            f"which is too small if it happens to be a quiet one; {_longer(window)} before relying on it",
         )
 
 
@@ -58,8 +59,8 @@ def without_errors_of_rare_rotors(
     if run.alike or replicas < MANY_REPLICAS or run.equations.phase:
         return {}
     if run.settings.frequencies.distribution == "lorentzian":
-        is_bounded = {"energy": "kinetic_temperature" not in measured}  # Without inertia it has no kinetic part.
-        names = [name for name in GROW_AS_OMEGA_SQUARED if name in measured and not is_bounded.get(name)]
+        bounded = () if "kinetic_temperature" in measured else ("energy",)  # Without inertia it has no kinetic part.
+        names = [name for name in GROW_AS_OMEGA_SQUARED if name in measured and name not in bounded]
         reason, remedy = "over draws of Lorentzian frequencies the mean is infinite", ""
     elif replicas < DRAWS_FOR_HEAT and measured["r"].value > min(3 / math.sqrt(run.n), 0.5):
         model = run.model(window.swept)

@@ -87,8 +87,8 @@ def _entropy_balance(window: Window, measured: dict[str, Measurement]) -> dict[s
 def responses(draft: Draft, window: Window) -> dict[str, Measurement]:
     """Return the specific heat, the helicity modulus and the η that follows from it, as far as they are defined.
 
-    Most runs are driven, and their users look for none of these. So only a run with `output.observables` is told why
-    one is missing.
+    Most runs are driven, and their users look for none of these. So only a run that records observables of its lattice
+    is told why one is missing.
     """
     run = window.run
     wanted: dict[str, Callable[[Window], Measurement]] = {} if run.is_theory else {"specific_heat": specific_heat}
@@ -110,14 +110,18 @@ def responses(draft: Draft, window: Window) -> dict[str, Measurement]:
             measured["helicity_eta"] = Measurement(eta, eta * spread / modulus)
         else:
             reasons["helicity_eta"] = "the modulus is below 2T/π, where free vortices destroy the power law"
-    for names, reason in reasons.items() if run.settings.output.asked else ():
+    for names, reason in reasons.items() if _observes_lattice(run) else ():
         draft.note(run, f"no {names}: {reason}")
     return measured
 
 
 def optional_columns(run: Run, measured: dict[str, Measurement]) -> dict[str, Measurement]:
     """Return the columns that only some runs have. Those that a run has asked for are there even if they are empty."""
-    asked = {"specific_heat"} if run.settings.output.asked else set()
+    asked = {"specific_heat"} if _observes_lattice(run) else set()
     if "helicity_cos" in run.series:
         asked |= {MODULUS, "helicity_eta"} if len(lattice_of(run.settings).sides) == 2 else {MODULUS}
     return {name: measured.get(name, Measurement()) for name in (*OPTIONAL, *DERIVED) if name in {*measured, *asked}}
+
+
+def _observes_lattice(run: Run) -> bool:
+    return any(name != "mean_frequency" for name in run.settings.output.asked)

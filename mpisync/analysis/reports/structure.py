@@ -74,8 +74,8 @@ def _add_correlations(draft: Draft, window: Window, lattice: Lattice, sums: Spat
         if doubt > LARGEST_DOUBT:
             draft.note(
                 run,
-                "C(d) is given only at short distances: the structure factor of an open lattice mixes in the pairs at "
-                "the distance L − d, and those are still correlated",
+                f"C(d) is left out where it is in doubt by over {LARGEST_DOUBT}: the structure factor of an open "
+                "lattice mixes in the pairs at the distance L − d, and those are still correlated",
             )
             break
         value, error = mean_of_independent(each)
