@@ -79,7 +79,7 @@ def _share_with_inertia(window: Window) -> float:
         if not run.ranges.get("inertia", (0, 0))[0]:
             raise TooLittleData("the result does not say how many rotors have inertia")
         return 1.0
-    sizes = [len(rotors) for rotors in run.populations.values()] or [run.n]
+    sizes = [len(rotors) for rotors in run.populations.values()] or [int(run.n)]
     return sum(size for size, each in zip(sizes, window.rotors, strict=True) if each.mass) / run.n
 
 

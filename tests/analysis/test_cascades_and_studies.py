@@ -31,7 +31,8 @@ def test_the_summary_lists_a_cascade_in_order_and_counts_its_islands():
     (row,) = report.tables["cascades"]  # Only the line CD is left.
     assert (row["trips"], row["islands"], row["largest_island"], row["last_trip"]) == (5, 4, 2, trips[-1]["time"])
     (means,) = report.tables["means"]
-    assert means["energy"] is None and not any(value for name, value in means.items() if name.endswith("_theory"))
+    assert means["energy"] > 0 and "specific_heat" not in means
+    assert not any(value for name, value in means.items() if name.endswith("_theory"))
     assert "tripped" not in " ".join(report.notes)
     assert "tripped within the averaged" in " ".join(analysis.summary(cascade(), discard=2).notes)
 

@@ -145,6 +145,13 @@ def test_the_energy_without_inertia_has_no_kinetic_part(tmp_path):
     assert "specific_heat" not in row and not noted(report, "specific_heat")
 
 
+def test_a_small_energy_is_at_rest_when_r_is(tmp_path):
+    r = 0.999 - 1e-3 * np.exp(-np.arange(100) / 10)[:, np.newaxis]
+    path = write_result(tmp_path / "a.h5", {"r": r, "energy": (1 - r**2) / 2}, model__inertia=0, model__temperature=0)
+    report = analysis.summary(path, theory=False)
+    assert report.tables["means"][0]["energy_error"] < 1e-5 and not noted(report, "energy")
+
+
 def test_a_result_without_the_energy_can_be_pooled_with_one_that_has_it(tmp_path):
     paths = [mean_field(tmp_path / f"{seed}.h5", seed) for seed in (1, 2)]
     with h5py.File(paths[1], "r+") as file:
