@@ -22,7 +22,9 @@ def families(runs: Sequence[Run], *along: str) -> list[list[Run]]:
         return groups
     result = []
     for group in groups:
-        is_one_series = len({(run.n, inputs_of(run)) for run in group}) == len({run.n for run in group})
+        # The inputs may change with a scanned dotted key, so they are compared at each of its values.
+        places = [(run.n, *(run.scanned.get(key) for key in along)) for run in group]
+        is_one_series = len(set(zip(places, map(inputs_of, group), strict=True))) == len(set(places))
         result += [group] if is_one_series else _grouped(group, inputs_of)
     return result
 
@@ -48,7 +50,8 @@ def _family_key(run: Run, along: Sequence[str]) -> Hashable:
     settings, scanned = run.settings, run.point.parameters
     # A scanned dotted key may change any other setting, so only the scan's other axes tell the families apart.
     if run.scanned.keys() & along:
-        return run.point.name, repr([item for item in scanned.items() if item[0] not in along])
+        free = {*along, *filter(_sets_size, scanned)} if "n" in along else along
+        return run.point.name, repr([item for item in scanned.items() if item[0] not in free])
     # The default step follows the model, so dt tells runs apart only where it was scanned.
     ignored = {"file", *along} | (set() if scanned.keys() & {"dt", "integrator.dt"} else {"dt"})
     sized = "n" not in along
