@@ -1,7 +1,7 @@
 """Run files with [rare], and the independent results that their rates are compared with."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import integrate, optimize, special
 
 # With this torque and no natural frequencies, the system is in equilibrium and its transition is of first order.
 TORQUE, TEMPERATURE = "(1 + 2*r**2)*r*sin(psi - theta)", 0.62
@@ -62,3 +62,65 @@ def counted_rates(result, low, high, window):
 
 def log_rate(result):
     return float(result.read("rare/log_rate")), float(result.read("rare/log_rate_error"))
+
+
+def double_well(diffusion, trials=1000, seed=1, **sections):
+    """A variable in the potential x⁴/4 − x²/2, beside one rotor that never moves."""
+    return {
+        "seed": seed,
+        "model": {"n": 1, "inertia": 0, "temperature": 0, "sigma": 0},
+        "parameters": {"D": diffusion},
+        "variables": {"x": {"shared": True, "rate": "x - x**3", "noise": "sqrt(2*D)", "initial": "-1"}},
+        "integrator": {"dt": 0.02},
+        "run": {"time": 50},
+        "rare": {"observable": "x", "target": 0.9, "trials": trials},
+    } | sections
+
+
+def double_well_log_rate(diffusion):
+    """Return −ln of the exact mean first-passage time from −1 to 0.9."""
+
+    def weight(x, sign):
+        return np.exp(sign * (x**4 / 4 - x**2 / 2) / diffusion)
+
+    time = integrate.quad(lambda y: weight(y, 1) * integrate.quad(weight, -3, y, args=(-1,))[0], -1, 0.9)[0]
+    return -np.log(time / diffusion)
+
+
+def twisted_ring(n, temperature, twists=1, target=0, inertia=0, trials=1000, seed=1, dt=0.1, time=200):
+    return {
+        "seed": seed,
+        "model": {"inertia": inertia, "temperature": temperature, "sigma": 0},
+        "lattice": {"shape": [n]},
+        "initial": {"theta": (2 * np.pi * twists * np.arange(n) / n).tolist()},
+        "integrator": {"dt": dt},
+        "run": {"time": time},
+        "rare": {"observable": "winding", "target": target, "trials": trials},
+    }
+
+
+def eyring_kramers_log_rate(n, temperature, twists=1, inertia=0, bond=0.5):
+    """Return ln of the rate at which a ring loses one twist as T → 0. Any of its n bonds may slip."""
+    rest = np.pi * (2 * twists - 1) / (n - 2)
+    minimum, saddle = np.full(n, 2 * np.pi * twists / n), np.append(np.pi - rest, np.full(n - 1, rest))
+    difference = np.roll(np.eye(n), 1, axis=1) - np.eye(n)
+
+    def curvatures(bonds):
+        values = np.linalg.eigvalsh(bond * difference.T @ np.diag(np.cos(bonds)) @ difference)
+        return values[np.abs(values) > 1e-9]  # Turning all phases costs nothing.
+
+    growth = np.roots([1, inertia**-0.5, curvatures(saddle)[0]] if inertia else [1, curvatures(saddle)[0]]).max()
+    prefactor = n * growth / (2 * np.pi) * np.sqrt(curvatures(minimum).prod() / -curvatures(saddle).prod())
+    return np.log(prefactor) - bond * (np.cos(minimum).sum() - np.cos(saddle).sum()) / temperature
+
+
+def counted_log_rate(states, interval, start, end, window):
+    """Return ln(rate) from `start` to `end` and its error, for whole numbers given as records × replicas.
+
+    A replica is in a state from the time at which it has kept its number for `window` records.
+    """
+    kept = np.ptp(np.lib.stride_tricks.sliding_window_view(states, window, axis=0), axis=-1) == 0
+    latest = np.maximum.accumulate(np.where(kept, np.arange(len(kept))[:, None], 0))
+    state = np.take_along_axis(states, latest, axis=0)
+    switches = ((state[:-1] == start) & (state[1:] == end)).sum()
+    return np.log(switches / ((state[:-1] == start).sum() * interval)), switches**-0.5

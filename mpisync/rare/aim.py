@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mpisync.kernels.rare import PROFILE_WORDS
+from mpisync.model.contents import own_series
 from mpisync.model.rotors import Array
 from mpisync.model.rules.rare import MODULUS
 from mpisync.rare import slips
@@ -24,6 +25,7 @@ class Aim(NamedTuple):
     slip: Callable[[slips.Sites, float, Array], Array] | None = None
     slip_features: int = 0
     is_whole: bool = False  # Whether each whole number is a state of its own, as the winding numbers of a ring are.
+    is_own: bool = False  # Whether the observable is a variable or a field of the user's.
 
     @property
     def is_r(self) -> bool:
@@ -32,6 +34,14 @@ class Aim(NamedTuple):
     @property
     def features(self) -> int:
         return len(self.series) + (self.slip_features if self.slip else 1 + PROFILE_WORDS)
+
+    @property
+    def doubtful(self) -> int:
+        """So many of the first features may have nothing to do with the observable, and are kept only if they have.
+
+        The profile describes the rotors, so it always bears on a built-in observable, if perhaps only further on.
+        """
+        return self.features if self.slip or self.is_own else len(self.series)
 
     @property
     def leaps_ahead(self) -> range:
@@ -63,4 +73,4 @@ def aim_of(point: PointPlan) -> Aim:
     series = tuple(dict.fromkeys([rare.observable, *helpers]))
     if rare.observable == "vortices":
         return Aim("vortices", rare.target, series, slips.of_vortices, 1)
-    return Aim(rare.observable, rare.target, series)
+    return Aim(rare.observable, rare.target, series, is_own=rare.observable in own_series(point.settings))

@@ -143,7 +143,7 @@ class RateSearch:
         series = record.series[record.explorers, -(3 * record.explored // 4 + 1) :]
         if len(series) < EXPLORERS // 8:
             raise NoRate(self._why_unsettled())
-        if not self.aim.is_r:  # The features are made for r. Any other observable may have nothing to do with them.
+        if self.aim.doubtful:
             record.unrelated = self._unrelated_features(series)
         lag = coordinate.relaxation_checks(self._related(series))
         if lag is None or series.shape[1] < 4 * lag:
@@ -170,7 +170,7 @@ class RateSearch:
             raise NoRate(self._why_blind())
         if (lag := coordinate.relaxation_checks(series[..., : PROGRESS + 1])) is None:
             raise NoRate(self._why_unsettled())
-        return np.flatnonzero(~coordinate.related(series, lag))
+        return np.flatnonzero(~coordinate.related(series[..., : self.aim.doubtful], lag))
 
     def _related(self, series: Array) -> Array:
         """Return the series with zeros for the unrelated features, which then get no weight in the coordinate."""
