@@ -1,5 +1,7 @@
 """Run files with [rare], and the independent results that their rates are compared with."""
 
+import functools
+
 import numpy as np
 from scipy import integrate, optimize, special
 
@@ -112,6 +114,13 @@ def eyring_kramers_log_rate(n, temperature, twists=1, inertia=0, bond=0.5):
     growth = np.roots([1, inertia**-0.5, curvatures(saddle)[0]] if inertia else [1, curvatures(saddle)[0]]).max()
     prefactor = n * growth / (2 * np.pi) * np.sqrt(curvatures(minimum).prod() / -curvatures(saddle).prod())
     return np.log(prefactor) - bond * (np.cos(minimum).sum() - np.cos(saddle).sum()) / temperature
+
+
+def log_odds_of_a_twist(n, temperature, bond=0.5):
+    """Return ln(P(1)/P(0)) for a ring's winding in equilibrium, from the density of a sum of n independent bonds."""
+    weights = np.exp(bond / temperature * (np.cos(np.linspace(-np.pi, np.pi, 401)) - 1))
+    density = functools.reduce(np.convolve, [weights] * n)
+    return np.log(density[len(density) // 2 + 400] / density[len(density) // 2])
 
 
 def counted_log_rate(states, interval, start, end, window):

@@ -8,6 +8,7 @@ from transitions import (
     double_well,
     double_well_log_rate,
     eyring_kramers_log_rate,
+    log_odds_of_a_twist,
     log_rate,
     paper_model,
     twisted_ring,
@@ -160,11 +161,16 @@ def test_a_double_well_has_the_exact_rate_however_deep(diffusion, trials):
 
 @pytest.mark.long
 def test_slips_have_the_rates_of_plain_simulation():
-    """From no twist, half of all slips go the other way, and most bonds that pass half a turn come straight back."""
-    winding = np.rint(recorded(twisted_ring(12, 0.13), "winding", 12_000, 256)).astype(np.int8)
-    for start, end in ((1, 0), (0, 1)):
-        found = log_rate(mpisync.run(twisted_ring(12, 0.13, start, end, trials=4000, time=60)))
-        assert_agree(found, counted_log_rate(winding, 2, start, end, window=5), most_error=0.12)
+    """The rate of gaining a twist follows from that of losing it, by detailed balance.
+
+    From no twist, half of all slips go the other way, and most bonds that pass half a turn come straight back.
+    """
+    n, temperature = 12, 0.09
+    winding = np.rint(recorded(twisted_ring(n, temperature), "winding", 500, 2000)).astype(np.int8)
+    losing, error = counted_log_rate(winding, 2, 1, 0, window=5)
+    for start, end, expected in ((1, 0, losing), (0, 1, losing + log_odds_of_a_twist(n, temperature))):
+        found = log_rate(mpisync.run(twisted_ring(n, temperature, start, end, trials=8000, time=60)))
+        assert_agree(found, (expected, error), most_error=0.1)
 
 
 @pytest.mark.long
