@@ -94,6 +94,13 @@ def test_order_is_not_mistaken_for_the_short_correlations_beside_it(tmp_path):
     assert length == pytest.approx(math.sqrt(100 / structure[0, 1] - 1) / (2 * math.sin(math.pi / 128)))
 
 
+def test_an_antiferromagnet_has_no_correlation_length(tmp_path):
+    structure = 0.1 / (1 + 0.05 * squares((16, 16)))
+    structure[8, 8] = 230
+    report = summarised(tmp_path, structure[np.newaxis])
+    assert column(report, "structure", "correlation_length")[0] is None and noted(report, "no peak at k = 0")
+
+
 def test_the_errors_of_a_short_correlation_length_hold():
     """Each S(k) is the mean of five exponential numbers. The longest waves alone would not even give a value."""
     rng, groups = np.random.default_rng(4), 200

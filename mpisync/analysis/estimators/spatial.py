@@ -70,7 +70,7 @@ class SpatialSums:
         """Return ξ in S(k) = S(0)/(1 + ξ² q²), from the waves with ξ q ≤ `reach`, or else from the longest alone.
 
         The longest waves alone give the usual ξ = √(S(0)/S(k₁) − 1)/q₁. If ξ is far below the side, those two values
-        hardly differ, and that formula would return noise.
+        hardly differ, and that formula would return noise. Without a peak at k = 0, ξ is unknown.
         """
         shells = self.shells[replicas]
         mean = shells.mean(axis=0)
@@ -81,7 +81,11 @@ class SpatialSums:
             return bool(is_within and mean[0, 0] < TALLEST_PEAK * expected)
 
         last = next((last for last in range(len(self._counts) - 1, 1, -1) if self._counts[last] and fits(last)), 1)
-        return jackknifed(lambda sums: np.sqrt(self._lorentzian(sums, last)[0]), shells)
+        length = jackknifed(lambda sums: np.sqrt(self._lorentzian(sums, last)[0]), shells)
+        is_peak = self._lorentzian(mean, last)[1] > mean[0].sum() / self._counts.sum()
+        # The error is NaN if the peak vanishes when one replica is left out.
+        is_noise = len(replicas) >= FEWEST_INDEPENDENT and math.isnan(length.error)
+        return length if is_peak and not is_noise else Measurement()
 
     def _lorentzian(self, shells: Array, last: int) -> tuple[Array, Array]:
         """Return the ξ² and S(0) for which (1 + ξ² q²) S has the mean S(0), both in shell `last` and inside it."""
