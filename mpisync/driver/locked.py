@@ -196,6 +196,7 @@ def _searches(point: PointPlan, files: InputFiles, rows: int) -> Iterator[Callab
         omega = frequencies_of(point, tables, replicas, rotors)[0]
         drive = friction * sigma * omega
         balance = Balance(groups, constants | {OMEGA: omega}, weights, drive, mass, friction, turns, divisors)
+        balance = replace(balance, refines=settings.frequencies.include_sigma)  # These often lie far from 0.
         system = CoupledBalance(balance, rates, sources, lawful)
         if not (rates or edge_trees or Velocity() in moving or any(isinstance(node, OwnField) for node in moving)):
             yield partial(with_overloads, partial(lock, balance, name, coupling, has_delays), system, name)

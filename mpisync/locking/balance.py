@@ -43,6 +43,9 @@ class Balance:
     friction: Array
     turns: bool  # It is true if only differences of phases matter. Otherwise a locked state must stand still.
     divisors: Array | float = 1.0  # If the weights were made from a symmetric matrix, its rows were divided by these.
+    # A high common speed leaves a rounding error in every net torque, which no shift of the phases can remove. This
+    # flag takes the error out by subtracting the speed once more. It is optional because it changes the last bits.
+    refines: bool = False
 
     @property
     def n(self) -> int:
@@ -89,7 +92,8 @@ class Balance:
 
     def excess(self, torques: Array) -> Array:
         """Return the net torques that remain after subtracting the friction at each island's speed."""
-        return torques - self.drag * self.speeds(torques)
+        rest = torques - self.drag * self.speeds(torques)
+        return rest - self.drag * self.speeds(rest) if self.refines else rest
 
     def gather(self, over: str, values: Array) -> Any:
         if over == LOCAL:

@@ -4,6 +4,7 @@ It takes implicit steps of the overdamped motion. As the steps grow longer, they
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import diags_array
@@ -15,6 +16,7 @@ from mpisync.model.rotors import Array
 _TOLERANCE = 2e-14  # The net torque must be this small, relative to the terms that cancel in it.
 # This is the least damping. It keeps the equations regular, although turning all phases together changes nothing.
 _NEWTON = 1e-13
+_NEAR = 1e-6  # A search that comes to a halt this close to a balance may have been stopped by rounding.
 
 
 class Search:
@@ -45,7 +47,9 @@ class Search:
                 state, damping = moved, max(damping / easing, _NEWTON) if surprise < 0.3 else damping
             else:
                 damping = max(damping * 4, damping**0.7)
-        return None
+        if self._balance.refines or not np.all(np.abs(state.excess) <= _NEAR * state.size):
+            return None
+        return Search(replace(self._balance, refines=True)).settle(state.theta, follows_motion=False)
 
     def step(self, state: Linearization, damping: float = _NEWTON) -> tuple[Array, Array]:
         """Return the shift of the phases in one implicit step, and the diagonal `held` that was used.

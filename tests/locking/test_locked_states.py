@@ -38,6 +38,16 @@ def test_two_nodes_lock_at_the_stable_angle(describe, power):
     assert speed == pytest.approx([0, 0], abs=1e-14)
 
 
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_a_high_common_frequency_does_not_change_the_phases(is_listed):
+    omega, plane = np.random.default_rng(1).normal(0, 0.002, 900), {"model": MODEL, "lattice": {"shape": [30, 30]}}
+    at_rest, _ = locked(plane | {"frequencies": {"values": omega}})
+    frequencies = {"values": omega + 250} if is_listed else {"values": omega, "mean": 250}
+    theta, speed = locked(plane | {"frequencies": frequencies})
+    assert theta == pytest.approx(at_rest, abs=1e-8)
+    assert speed == pytest.approx(250 + omega.mean(), abs=1e-9)
+
+
 def test_a_surplus_turns_the_state_against_the_friction(describe):
     theta, speed = locked(
         describe(LINE, "id,omega,friction,inertia\na,2,1,1\nb,1,3,0\n", model={"friction": None, "inertia": None})
