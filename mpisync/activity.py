@@ -137,13 +137,16 @@ def supervised(speaks: bool, stop_request: Callable[[], RunStopped | None] = lam
     """
     on_main_thread = threading.current_thread() is threading.main_thread()
     before = signal.signal(_WAKE_SIGNAL, _wake) if on_main_thread else None
-    token = _rules.set(_Rules(speaks, stop_request))
+    token, hook = _rules.set(_Rules(speaks, stop_request)), sys.unraisablehook
+    if on_main_thread:  # An interruption that lands in a finalizer is repeated later, so it needs no traceback.
+        sys.unraisablehook = lambda dropped: None if dropped.exc_type is _Unwind else hook(dropped)
     try:
         yield
     finally:
         _rules.reset(token)
         if on_main_thread:
             signal.signal(_WAKE_SIGNAL, signal.SIG_DFL if before is None else before)
+            sys.unraisablehook = hook
 
 
 def is_watched() -> bool:

@@ -105,3 +105,16 @@ except RunStopped:
 def test_a_script_can_exit_while_an_interrupted_call_is_still_in_blas(threads):
     done = launch([sys.executable, "-c", EXIT_DURING_A_CALL], limit=60, env={"OPENBLAS_NUM_THREADS": threads})
     assert (done.returncode, done.stderr) == (75, "")
+
+
+def test_a_stop_that_lands_in_a_finalizer_shows_no_traceback(monkeypatch):
+    class Slow:
+        def __del__(self):
+            time.sleep(60)
+
+    monkeypatch.setattr(sys, "unraisablehook", (shown := []).append)
+    with pytest.raises(RunStopped), stopping(), working("reading") as phase:
+        Slow()
+        phase.report("the next line")
+    assert not shown
+    assert sys.unraisablehook == shown.append
