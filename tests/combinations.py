@@ -245,7 +245,7 @@ class Combinations:
         )
         if self._has("inertia") and (self._is_careless or not needs_stages):
             self._set("integrator", scheme=self._pick("scheme", "gjf4", "symplectic4", "paper", "baoab", "exponential"))
-        has_laws = self._has("laws on edges", "variables on edges", "trips")
+        has_laws = self._has("laws on edges", "variables on edges", "trips", "outages")
         can_turn = self._has("motion: default torque", "phase differences only")
         if self._maybe("rotating frame", 2, can_turn and not (has_laws and self._has("delays on edges"))):
             self._set("integrator", frame="rotating")

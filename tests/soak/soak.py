@@ -20,7 +20,7 @@ from launches import served_jobs
 from support import assert_same_bits, settings
 
 STALL_SECONDS = 1
-FAULTS_PER_DRAW = 12  # A draw has to be compiled, so it is used several times.
+FAULTS_PER_DRAW = 16  # A draw has to be compiled, so it is used several times.
 LARGEST_RESULT = 3 * 2**20  # The disk has room for a larger copy of such a result, and for its checkpoints.
 DISK = "../disk"
 OUTPUT = {"snapshot_every": 10}
@@ -56,8 +56,9 @@ def is_usable(jobs, draw):
 def strike_until_complete(jobs, name, draw, choices, tally):
     """Bring a run to its end, with a fault in every attempt and another number of ranks in the next."""
     ranks, output = 1, f"{DISK}/out.h5"
-    # The drawn runs are so short that they need a checkpoint every few steps.
-    interval = f"output.checkpoint_seconds={0.02 if name in PLAIN_RUNS else 0.004}"
+    # Most drawn runs are so short that they need a checkpoint every few steps.
+    is_longer = name in PLAIN_RUNS or not draw.features.isdisjoint({"rare", "default step"})
+    interval = f"output.checkpoint_seconds={0.03 if is_longer else 0.005}"
     for file in ["shorter.toml"] * (draw.shorter != draw.table) + ["run.toml"]:
         status = None
         while status != 0:
