@@ -69,7 +69,8 @@ def describe_model(settings: Settings, ranges: Ranges, sized: bool = True) -> st
     parts = []
     if lattice := settings.lattice:
         sides = lattice.shape if sized else ["L" for side in lattice.shape if side > 1]
-        parts.append(" × ".join(map(str, sides)) + (" lattice" if lattice.periodic else " open lattice"))
+        forms = ("ring of {}", "chain of {}") if len(sides) == 1 else ("{} lattice", "{} open lattice")
+        parts.append(forms[not lattice.periodic].format(" × ".join(map(str, sides))))
         parts += [f"{key} {value}" for key in ("weight", "radius") if (value := getattr(lattice, key))]
     if settings.network:
         parts.append(f"network {Path(settings.network.file or '').name * sized}".strip())

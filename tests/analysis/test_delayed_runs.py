@@ -43,7 +43,7 @@ def test_the_delay_and_the_history_describe_the_model_and_tell_runs_apart(tmp_pa
     changes.append(changes[1] | {"initial__history": "free"})
     paths = [write_result(tmp_path / f"{i}.h5", {"r": STEADY}, **own) for i, own in enumerate(changes)]
     runs = collect(paths)
-    names = ["1000 lattice", "1000 lattice, delay d/2", "1000 lattice, delay d/2, free history"]
+    names = ["ring of 1000", "ring of 1000, delay d/2", "ring of 1000, delay d/2, free history"]
     assert [run.parameters["model"] for run in runs] == names and len(families(runs, "sigma")) == 3
     assert names[2] in plots.plot(paths[2], kind="series").get_suptitle()
 
