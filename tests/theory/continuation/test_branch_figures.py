@@ -15,7 +15,9 @@ EXAMPLE = Path(__file__).parents[3] / "run" / "bifurcation.toml"
 
 @pytest.mark.slow
 def test_the_simulated_sweep_follows_the_solid_lines(tmp_path):
-    result = mpisync.run(EXAMPLE, tmp_path / "out.h5", overrides={"sweep.points": 4})
+    result = mpisync.run(
+        EXAMPLE, tmp_path / "out.h5", overrides={"sweep.points": 4, "model.n": 10_000, "run.replicas": 1}
+    )
     diagram = theory.branches(EXAMPLE, overrides={"model.inertia": 0})  # At σ = 0 the states are those of any m.
     lines = plot_branches(diagram, simulation=result).axes[0].lines
     incoherent, synchronized = (line.get_xydata() for line in lines if line.get_linestyle() == "-")
