@@ -50,7 +50,7 @@ def draw_scaling(
     ]
     collapses = [each for each in collapses if fit[each[1]] is not None]
     crossing, *others = panels(figure, 1 + len(collapses))
-    symbol = literal(SYMBOLS.get(fit["parameter"], fit["parameter"]))
+    symbol = literal(SYMBOLS.get(fit["parameter"]) or fit["parameter"])
     _draw_crossing(crossing, curves, fit, symbol)
     for axes, (quantity, exponent, sign, label, name) in zip(others, collapses, strict=True):
         _draw_collapse(axes, curves, fit, quantity, sign * fit[exponent])

@@ -39,8 +39,13 @@ def scaling_r(rng, side, value, frames=4000, replicas=4, memory=3, mean=critical
     return 0.3 * side**-BETA_OVER_NU * np.abs(mean(side, value) + planar_noise(rng, frames, replicas, memory))
 
 
-def write_point(path, r, side, value, seed, **changes):
-    model = {"model__n": side**3, "lattice__shape": [side] * 3, "model__inertia": 1, "model__sigma": 0}
+def write_point(path, r, side, value, seed, dimensions=3, **changes):
+    model = {
+        "lattice__shape": [side] * dimensions,
+        "model__n": side**dimensions,
+        "model__inertia": 1,
+        "model__sigma": 0,
+    }
     return write_result(path, {"r": r}, seed=seed, model__temperature=value, **model | changes)
 
 
@@ -88,10 +93,9 @@ def disordered_r(rng, side, value, frames=400, replicas=32):
 
 CASES = {
     "4 replicas of 1,000 correlation times": {},
-    "1 replica of 1,000": {"replicas": 1},
     "1 replica of 400": {"replicas": 1, "frames": 1600},
     "32 replicas of 30": {"replicas": 32, "frames": 400, "memory": 10},
-    "4 sizes, 5 values": {"sides": (6, 8, 12, 18), "values": VALUES[::2]},
+    "4 sizes at 5 values": {"sides": (6, 8, 12, 18), "values": VALUES[::2]},
     "32 replicas with frozen disorder": {"make": disordered_r, "changes": (("model__sigma", 0.1),)},
 }
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 
 import numpy as np
@@ -114,6 +115,22 @@ def test_an_exponent_whose_quantity_does_not_collapse_is_withheld():
     row, notes = outcome(invented(4, lambda rng, side, value: scaling_r(rng, side, value) * (1.2 if side == 12 else 1)))
     assert row["nu"] == pytest.approx(NU, abs=3.5 * row["nu_error"])
     assert row["beta_over_nu"] is row["gamma_over_nu"] is row["eta"] is None and "r does not collapse" in notes
+
+
+@slow
+@pytest.mark.parametrize(
+    ("torque", "verdict"),
+    [("r*sin(psi - theta)", "no long-range order"), ("r*sin(psi - theta) - sin(2*theta)", "fitted")],
+)
+def test_a_short_range_plane_has_exponents_only_if_its_torque_prefers_some_phases(tmp_path, torque, verdict):
+    rng = np.random.default_rng(10)
+    paths = [
+        write_point(
+            tmp_path / f"{seed}.h5", scaling_r(rng, side, value), side, value, seed, 2, interaction__torque=torque
+        )
+        for seed, (side, value) in enumerate(itertools.product(SIDES, VALUES))
+    ]
+    assert outcome(paths)[0]["verdict"] == verdict
 
 
 def test_bad_options_are_refused():

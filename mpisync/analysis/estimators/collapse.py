@@ -29,11 +29,9 @@ from mpisync.analysis.estimators.size_curves import (
 )
 
 FEWEST_SIZES = 3
-FEWEST_POINTS = 10
-DEGREES = range(3, 8)
+FEWEST_POINTS = 12
+DEGREES = range(4, 8)  # A cubic can pass the test of its χ², and yet move the results by a whole error.
 WORTH_A_TERM = 4  # The polynomial gets another term if that lowers χ² by this much.
-# The choice of the points and of the degree adds a scatter that the resamples lack. Calibration set this factor.
-CHOOSING = 1.08
 # The parameters stand in this order, and the polynomial's coefficients follow them.
 CENTRE, INVERSE_NU, BEND, POWER, TILT, COEFFICIENTS = range(6)
 SHAPE = [CENTRE, INVERSE_NU, BEND]
@@ -88,13 +86,12 @@ def collapse(curves: Curves, crossing: Crossing, reach: float) -> Collapse | Non
         places = _scaled_values(everywhere, fit.parameters)
         is_covered = (1.2 * places[near].min() <= places) & (places <= 1.2 * places[near].max())
         heights = np.where(is_covered, _model(everywhere, fit.parameters)[0], math.nan)
-    judged = fit._replace(widening=fit.widening * CHOOSING)
-    offset, error = np.multiply(judged.measurement(CENTRE), unit * span).tolist()
+    offset, error = np.multiply(fit.measurement(CENTRE), unit * span).tolist()
     return Collapse(
         near,
         Measurement(centre + offset, error),
-        judged.measurement(INVERSE_NU),
-        judged.measurement(COEFFICIENTS),
+        fit.measurement(INVERSE_NU),
+        fit.measurement(COEFFICIENTS),
         fit.p_value,
         _power(chosen, LOG_R, fit),
         _power(chosen, LOG_SUSCEPTIBILITY, fit),

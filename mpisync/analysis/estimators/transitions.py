@@ -22,6 +22,7 @@ class Verdict(StrEnum):
     SHORT = "runs too short"
     NO_CROSSING = "no crossing"
     MERGING = "curves merge"
+    PLANAR = "no long-range order"
     JUMP = "first order"
     COARSE = "too few values"
     DRIFTING = "crossings drift"

@@ -23,6 +23,7 @@ from mpisync.errors import InputError
 DISCARDED = 0.2
 CONTROLS = ("temperature", "sigma", "coupling", "inertia", "friction")
 MOSTLY = 0.8  # If a smaller share of the points has errors, that is given as the reason for a missing fit.
+SHORT_RANGE = 8  # Forces have a short range if the largest size is this many times their reach.
 APART = 5  # Two measurements of one point disagree if their r differ by this many errors.
 REASONS = {
     Verdict.FEW_SIZES: f"a fit needs at least {FEWEST_SIZES} sizes",
@@ -30,6 +31,8 @@ REASONS = {
     Verdict.NO_CROSSING: "the cumulants do not clearly cross in this range; widen or move it, or run longer",
     Verdict.MERGING: "the cumulants merge on the ordered side and do not cross, as at a Kosterlitz–Thouless "
     "transition, which has no ν",
+    Verdict.PLANAR: "noise or disorder destroys the order of a plane with short-range forces that depend only on phase "
+    "differences, so any crossing is an effect of small sizes; expect a Kosterlitz–Thouless transition, without ν",
     Verdict.JUMP: "the transition seems to be of first order, without exponents; use `bistability` or `hysteresis`",
     Verdict.COARSE: f"a fit needs {FEWEST_POINTS} points near the crossing, with two for each of {FEWEST_SIZES} sizes; "
     "put the values closer together there. If the cumulants still jump between two values, the transition is of first "
@@ -143,6 +146,18 @@ def _proportions(run: Run) -> tuple[float, ...]:
     return *(side / size_of(run) for side in _sides(run)), *shares
 
 
+def _cannot_order(run: Run, largest: float) -> bool:
+    """Return whether this is a short-range plane whose phases can all turn together, as in Mermin and Wagner's theorem.
+
+    Over a narrow range, the curves of such a plane can cross and collapse as if it had a continuous transition.
+    """
+    lattice = run.settings.lattice
+    if lattice is None or len(_sides(run)) != 2:
+        return False
+    reach = lattice.radius or (math.inf if lattice.weight else 1)
+    return SHORT_RANGE * reach <= largest and run.equations.turns_with_frame
+
+
 def _stays(run: Run, control: str, discard: float | None) -> Iterator[Stay]:
     if run.settings.sweep is None:
         frames, replicas = run.stationary_window(discard, DISCARDED)
@@ -175,6 +190,8 @@ def _add_family(draft: Draft, name: str, runs: list[Run], control: str, discard:
     points = {key: _measure(draft, key, index, stays[key], control) for index, key in enumerate(sorted(stays))}
     sizes = sorted({size for size, _ in points})
     found = _judged(points, sizes, len(_sides(runs[0])))
+    if _cannot_order(runs[0], sizes[-1]) and found.verdict not in (Verdict.MERGING, Verdict.JUMP, Verdict.SHORT):
+        found = Transition(Verdict.PLANAR, {})
     shared, partial = shared_parameters(runs) | {control: None}, any(run.partial for run in runs)
     if model := describe_model(runs[0].settings, runs[0].ranges, sized=False):
         shared["model"] = model
@@ -182,8 +199,12 @@ def _add_family(draft: Draft, name: str, runs: list[Run], control: str, discard:
     _note_caveats(draft, name, runs, control)
     draft.add("transition", shared, partial, parameter=control, length=length, **_outcome(draft, name, found, length))
     for smaller, larger in pairwise(sizes):
-        value, binder = found.crossings.get((smaller, larger), (Measurement(), Measurement()))[:2]
-        draft.add("crossings", shared, partial, size=smaller, next_size=larger, value=value, binder=binder)
+        place, binder = found.crossings.get((smaller, larger), (Measurement(), Measurement()))[:2]
+        if found.fit and math.isnan(place.value):
+            draft.note(
+                name, "a pair of sizes has no crossing if its cumulants do not clearly part on both sides of one"
+            )
+        draft.add("crossings", shared, partial, size=smaller, next_size=larger, value=place, binder=binder)
     fitted = set(zip(found.fitted.size, found.fitted.value, strict=True)) if found.fitted else set()
     for (size, value), point in points.items():
         is_partial = any(stay.window.run.partial for stay in stays[size, value])
@@ -197,7 +218,8 @@ def _measure(draft: Draft, key: tuple[float, float], index: int, stays: list[Sta
     # Two results with one seed hold the same records, so only the longer counts.
     stays = sorted(stays, key=lambda stay: len(stay.window.frames) * len(stay.window.replicas))
     longest = {stay.window.run.settings.seed: stay.window.run for stay in stays}
-    windows, estimates = [], []
+    windows: list[Window] = []
+    estimates: list[Resampled] = []
     for value, window, settling in stays:
         run = window.run
         with draft.attempt(
