@@ -221,7 +221,7 @@ class GeometryPart(Record):
     data: Bytes
     exchange: Callable[[Bytes, "Job"], int]
     gather: Callable[[Bytes, "Job", int, int, int, int], int]  # It takes the row, the start, the count and the substep.
-    strength: Callable[[Bytes, "Job", int, int, bool, Reals], int]  # It takes the start, the count and `signed`.
+    strength: Callable[[Bytes, "Job", int, int, int, Reals], int]  # It takes the start, the count and `signed`.
     keep: Callable[[Bytes, "Job"], int] | None  # Edges with delays keep the sample of the step that was reached.
     trip: Callable[[Bytes, "Job"], int] | None  # It takes out the lines that are over their limit after a step.
     lag: int  # A tile keeps its old phasors until the tile `lag` rotors further on has computed its local fields.

@@ -89,7 +89,7 @@ def with_edges(program: Program, laws: EdgeLaws, coefficients: tuple[Node, ...],
     stepped = list(walk(*program.stepped_trees))
     first, second = (EdgePass(summed(stepped, stage.torques), sent(stage.updates)) for stage in stages)
     totals = {EdgeSum(f"<total of {law.name}>"): Variable(law.name) for law in laws.variables}
-    always = *(Field(1, part, LOCAL) for part in PARTS), STRENGTH, NET_WEIGHT
+    always: list[Node] = [*(Field(1, part, LOCAL) for part in PARTS), STRENGTH, NET_WEIGHT]
     in_a_record = list(dict.fromkeys([*always, *program.nodes]))
     record = EdgePass((*summed(in_a_record, (tree for _, tree in laws.sums)), *totals.items()))
     trips = EdgePass(sent([(INTACT, _if_positive(presence, laws.trip))] if laws.trip else []))
