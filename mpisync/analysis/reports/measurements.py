@@ -23,6 +23,7 @@ OPTIONAL = (*HARMONICS, "local_r", "frequency_spread", "vortices", "winding")
 RESPONSES = ("specific_heat", MODULUS, "helicity_eta")
 DERIVED = ("winding_square", *RESPONSES)
 FLUCTUATIONS = ("susceptibility", "binder", *RESPONSES)
+WIDEST_ASPECT = 4  # A plane whose sides differ by more than this factor is a strip.
 
 
 def measure(draft: Draft, found: Judgement) -> dict[str, Measurement]:
@@ -103,9 +104,11 @@ def responses(draft: Draft, window: Window) -> dict[str, Measurement]:
             measured[name] = response(window)
         except TooLittleData as error:
             reasons[name] = str(error)
-    if MODULUS in measured and len(lattice_of(run.settings).sides) == 2:
+    if MODULUS in measured and len(sides := lattice_of(run.settings).sides) == 2:
         (modulus, spread), temperature = measured[MODULUS], window.rotors[0].temperature
-        if math.tau * modulus * LARGEST_ETA >= temperature:
+        if max(sides) > WIDEST_ASPECT * min(sides):
+            reasons["helicity_eta"] = "the plane is a strip, along which C(d) falls exponentially"
+        elif math.tau * modulus * LARGEST_ETA >= temperature:
             eta = temperature / (math.tau * modulus)
             measured["helicity_eta"] = Measurement(eta, eta * spread / modulus)
         else:

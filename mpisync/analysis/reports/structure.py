@@ -34,6 +34,10 @@ def add_structure(draft: Draft, window: Window, stage: int | None = None) -> Non
     run = window.run
     if ("structure_factor" if stage is None else "sweep/structure_factor") not in run.point or run.n < 2:
         return
+    first, last = (run.time[-1] / 2, run.time[-1]) if stage is None else run.time[[window.frames[0], window.frames[-1]]]
+    if event := next((each for each in run.settings.events or () if first < each.time < last), None):
+        draft.note(run, f"no C(d): the structure factor blends the states before and after the event at {event.time:g}")
+        return
     lattice, (sums, replicas) = lattice_of(run.settings), read_structure(run, stage)
     if not len(replicas):
         draft.note(run, "no replica has finished its structure factor, so there is no C(d) yet")
@@ -46,7 +50,7 @@ def add_structure(draft: Draft, window: Window, stage: int | None = None) -> Non
         )
     averaged = window
     if stage is None:
-        averaged = Window(run, range(int(np.searchsorted(run.time, run.time[-1] / 2)), len(run.time)), replicas)
+        averaged = Window(run, range(int(np.searchsorted(run.time, first)), len(run.time)), replicas)
         if window.frames.start > averaged.frames.start + 1:
             draft.note(run, "the structure factor covers the whole second half of the run, which the means do not")
     in_equilibrium = bool(averaged.frames) and why_not_in_equilibrium(averaged) is None
