@@ -16,6 +16,7 @@ FEWEST_PIECES = 16
 ENOUGH_PIECES = 128
 MOST_PIECES = 512  # More replicas than this are joined into this many groups.
 BLOCK = 16  # A block spans at least this many correlation times.
+ROUNDING = 1e-6  # Single precision alone can move r by this much.
 SETTLING = 5  # The discarded records must span this many correlation times.
 
 
@@ -33,7 +34,7 @@ def independent_pieces(window: Window, settling: float) -> Pieces:
             "it has one random draw of the frequencies, which has a critical value of its own; "
             f'set frequencies.sampling = "quantile", or use {FEWEST_PIECES} replicas that each have their own draw'
         )
-    if window.is_at_rest("r"):
+    if window.is_at_rest("r") or window.variances("r").mean() < ROUNDING**2:
         raise TooLittleData("r does not fluctuate")
     memory = window.correlation_time("r")
     if records < BLOCK * memory or window.friction_times < FEWEST_FRICTION_TIMES:

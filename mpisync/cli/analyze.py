@@ -80,7 +80,8 @@ def _add_analysis(name: str, description: str, *options: Decorator) -> None:
 _add_analysis(
     "summary",
     "Judge the state, and measure means and fluctuations.\n\n"
-    "Tables: means, groups, populations, frequencies, series, probes, cascades, trips, and those of lyapunov.",
+    "Tables: means, groups, populations, frequencies, series, probes, cascades, trips, structure, correlations, "
+    "and those of lyapunov.",
     _discard("the first half"),
     _theory,
 )

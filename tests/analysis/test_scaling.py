@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from analysis import critical
 from analysis.critical import CRITICAL, NU, SIDES, TRUTH, VALUES, invented, scaling_r, write_point
-from analysis.synthetic import correlated, coverage, covers, write_result
+from analysis.synthetic import correlated, coverage, covers, write_result, write_sweep
 from support import cli
 
 import mpisync
@@ -148,7 +148,7 @@ def test_bad_options_are_refused():
 @slow
 @pytest.mark.parametrize(
     ("change", "told"),
-    [({"model__inertia": 2}, "differ in inertia"), ({"lattice__shape": (9, 18, 36)}, "their shapes")],
+    [({"model__inertia": 2}, "differ in inertia"), ({"lattice__shape": (9, 18, 36)}, "ratios of their sides")],
 )
 def test_files_that_differ_in_something_else_are_kept_apart(change, told):
     runs = invented(5, sides=SIDES[:2]) + invented(6, sides=SIDES[2:], changes=tuple(change.items()))
@@ -226,6 +226,17 @@ def test_the_figure_is_the_default_only_if_the_curves_collapse():
     beside = invented(1, values=VALUES[:3])
     assert [axes.get_title() for axes in plot(beside, kind="scaling").axes] == ["no fit: no crossing"]
     assert plot(beside, theory=False).axes[0].get_ylabel() != crossing.get_ylabel()
+
+
+@slow
+def test_sweeps_of_different_values_are_refused_but_keep_their_figure(tmp_path):
+    paths = [
+        write_sweep(tmp_path / f"{n}.h5", parameter=name, start=0.05, model__n=n)
+        for n, name in ((100, "sigma"), (200, "sigma"), (400, "temperature"))
+    ]
+    with pytest.raises(InputError, match="only one control value"):
+        analysis.scaling(paths)
+    assert [axes.get_ylabel() for axes in plot(paths, theory=False).axes] == ["order parameter r"] * 3
 
 
 @slow

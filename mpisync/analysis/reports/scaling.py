@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpisync.analysis.descriptions import SYMBOLS, Row, describe, describe_model
+from mpisync.analysis.descriptions import SYMBOLS, Row, describe, describe_model, printable
 from mpisync.analysis.estimators import means
 from mpisync.analysis.estimators.collapse import FEWEST_POINTS, FEWEST_SIZES, Power
 from mpisync.analysis.estimators.common import POOR_FIT, Array, Measurement, TooLittleData, student_factor
@@ -32,7 +32,8 @@ REASONS = {
     Verdict.MERGING: "the cumulants merge on the ordered side and do not cross, as at a Kosterlitz–Thouless "
     "transition, which has no ν",
     Verdict.PLANAR: "noise or disorder destroys the order of a plane with short-range forces that depend only on phase "
-    "differences, so any crossing is an effect of small sizes; expect a Kosterlitz–Thouless transition, without ν",
+    "differences, so any crossing is an effect of small sizes; "
+    "a Kosterlitz–Thouless transition has no ν, and shows in the helicity modulus",
     Verdict.JUMP: "the transition seems to be of first order, without exponents; use `bistability` or `hysteresis`",
     Verdict.COARSE: f"a fit needs {FEWEST_POINTS} points near the crossing, with two for each of {FEWEST_SIZES} sizes; "
     "put the values closer together there. If the cumulants still jump between two values, the transition is of first "
@@ -89,14 +90,12 @@ def scaling(
         [group[0] for group in groups], without=("n", "lattice.shape", "model", "dt", "file", control)
     )
     if len(groups) > 1:
-        differences = ", ".join(keys) or "their equations or their shapes"
+        differences = ", ".join(keys) or "their equations, or in the ratios of their sides or populations"
         sets = f"so they are analysed as {len(groups)} separate sets"
-        draft.note("these results", f"beside the size and {control} they differ in {differences}, {sets}")
-    for count, group in enumerate(groups, 1):
-        name = describe(shared_parameters(group), ["file", *keys]) or (
-            f"set {count}" if groups[1:] else "these results"
-        )
-        _add_family(draft, name, group, control, discard)
+        draft.note(_files(runs), f"beside the size and {control} the runs differ in {differences}, {sets}")
+    for group in groups:
+        details = describe(_shared(group, control), keys or ["model"] * (len(groups) > 1))
+        _add_family(draft, _files(group) + f" ({details})" * bool(details), group, control, discard)
     return draft.finish()
 
 
@@ -104,12 +103,13 @@ def control_of(runs: Sequence[Run], parameter: str | None = None) -> str:
     """Return the column of the control value: the swept one, or else the number that takes the most values."""
     if swept := {run.settings.sweep.parameter for run in runs if run.settings.sweep}:
         if len(swept | ({parameter} if parameter else set())) > 1:
-            raise InputError(f"the control value of a sweep is the swept one, and here that is {' and '.join(swept)}")
+            names = " and ".join(sorted(swept))
+            raise TooLittleData(f"there can be only one control value, and these results sweep {names}")
         return swept.pop()
-    names = dict.fromkeys(
+    numbers = dict.fromkeys(
         [*CONTROLS, *(name for run in runs for name in (*(run.settings.parameters or ()), *run.scanned))]
     )
-    values = {name: {run.parameters.get(name) for run in runs} for name in names if not name.endswith(("seed", ".n"))}
+    values = {name: {run.parameters.get(name) for run in runs} for name in numbers if not name.endswith(("seed", ".n"))}
     counts = {name: len(each) for name, each in values.items() if all(isinstance(value, int | float) for value in each)}
     varied = [name for name in sorted(counts, key=lambda name: -counts[name]) if counts[name] > 1]
     if not varied:
@@ -119,7 +119,7 @@ def control_of(runs: Sequence[Run], parameter: str | None = None) -> str:
     if parameter is None and len(varied) > 1 and counts[varied[0]] == counts[varied[1]]:
         raise TooLittleData(f"{' and '.join(varied)} vary; name the control value with --parameter")
     if parameter is not None and parameter not in varied:
-        raise InputError(f"the parameter {parameter!r} does not vary in these results; choose from {', '.join(varied)}")
+        raise InputError(f"{parameter!r} names no number that varies in these results; choose from {', '.join(varied)}")
     return parameter or varied[0]
 
 
@@ -146,6 +146,19 @@ def _proportions(run: Run) -> tuple[float, ...]:
     return *(side / size_of(run) for side in _sides(run)), *shares
 
 
+def _files(runs: Sequence[Run]) -> str:
+    return listed(sorted({printable(run.point.name) for run in runs}), ", ")
+
+
+def _shared(runs: Sequence[Run], control: str) -> Row:
+    """Return the columns that name a set of sizes. A lattice is named by its proportions, such as "L × 2L"."""
+    first, shared = runs[0], shared_parameters(runs) | {control: None}
+    if model := describe_model(first.settings, first.ranges, sized=False):
+        sides = ["L" if side == size_of(first) else f"{side / size_of(first):.3g}L" for side in _sides(first)]
+        shared["model"] = model.replace(" × ".join("L" * len(sides)), " × ".join(sides), 1)
+    return shared
+
+
 def _cannot_order(run: Run, largest: float) -> bool:
     """Return whether this is a short-range plane whose phases can all turn together, as in Mermin and Wagner's theorem.
 
@@ -160,6 +173,8 @@ def _cannot_order(run: Run, largest: float) -> bool:
 
 def _stays(run: Run, control: str, discard: float | None) -> Iterator[Stay]:
     if run.settings.sweep is None:
+        if run.parameters.get(control) is None:
+            raise TooLittleData(f"it has no single value of {control}")
         frames, replicas = run.stationary_window(discard, DISCARDED)
         if len(frames) < means.FEWEST_RECORDS:
             raise TooLittleData(f"it has fewer than {means.FEWEST_RECORDS} records after the discarded time")
@@ -192,15 +207,13 @@ def _add_family(draft: Draft, name: str, runs: list[Run], control: str, discard:
     found = _judged(points, sizes, len(_sides(runs[0])))
     if _cannot_order(runs[0], sizes[-1]) and found.verdict not in (Verdict.MERGING, Verdict.JUMP, Verdict.SHORT):
         found = Transition(Verdict.PLANAR, {})
-    shared, partial = shared_parameters(runs) | {control: None}, any(run.partial for run in runs)
-    if model := describe_model(runs[0].settings, runs[0].ranges, sized=False):
-        shared["model"] = model
+    shared, partial = _shared(runs, control), any(run.partial for run in runs)
     length = "L" if runs[0].settings.lattice else "N"
     _note_caveats(draft, name, runs, control)
     draft.add("transition", shared, partial, parameter=control, length=length, **_outcome(draft, name, found, length))
     for smaller, larger in pairwise(sizes):
         place, binder = found.crossings.get((smaller, larger), (Measurement(), Measurement()))[:2]
-        if found.fit and math.isnan(place.value):
+        if (found.fit or found.verdict == Verdict.FEW_SIZES) and math.isnan(place.value):
             draft.note(
                 name, "a pair of sizes has no crossing if its cumulants do not clearly part on both sides of one"
             )
@@ -286,14 +299,16 @@ def _outcome(draft: Draft, name: str, found: Transition, length: str) -> Row:
         draft.note(
             name, f'the fit leaves out the sizes below {length} = {first}, with which it ends as "{found.setback}"'
         )
-    draft.note(name, "the errors are statistical, and small sizes bias the exponents; see if --smallest changes them")
+    draft.note(
+        name, "the errors are statistical, and leave out the bias of small sizes; see if larger ones move the fit"
+    )
     if length == "N":
         draft.note(name, "the size is N, so nu is the exponent ν̄ in |x − x_c| N^(1/ν̄), and the ratios are β/ν̄ and γ/ν̄")
 
     def trusted(power: Power, quantity: str, ratio: str) -> Measurement:
         if power.p_value >= POOR_FIT:
             return power.exponent
-        draft.note(name, f"no {ratio}: {quantity} does not collapse within its errors; leave out the smallest size")
+        draft.note(name, f"no {ratio}: {quantity} does not collapse within its errors; use larger sizes")
         return Measurement()
 
     beta, gamma = trusted(fit.r, "r", "β/ν"), trusted(fit.susceptibility, "the susceptibility", "γ/ν")
