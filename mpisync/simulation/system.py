@@ -188,8 +188,10 @@ class System:
         schedule, step = self.point.schedule, self.step
         if (counting := schedule.counting_step(self.stage)) is not None and counting <= step:
             self.job.state.laps = self._memory.buffers["laps"]
-            if counting == step:
-                self.arrays["first_theta"][:], self.arrays["laps"][:] = self.arrays["theta"], 0
+            if counting == step:  # A stopped replica is left alone, so that it does not depend on its batch.
+                running = self.running[:, np.newaxis]
+                np.copyto(self.arrays["first_theta"], self.arrays["theta"], where=running)
+                np.copyto(self.arrays["laps"], 0, where=running)
         self._make_room(schedule.frame_at(stop) - schedule.frame_at(step))
         self.step_to(stop)
         return self.last_records

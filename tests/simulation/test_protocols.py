@@ -124,3 +124,13 @@ def test_a_run_of_no_length_gives_the_initial_state(tmp_path):
     found = contents(tmp_path / "out.h5")
     assert found["time"].tolist() == [0] and not found["final/theta"].any()
     assert found["r"] == pytest.approx(1, abs=1e-15)
+
+
+def test_a_stopped_replica_is_stored_alike_whichever_replicas_went_on_beside_it(tmp_path):
+    changes = {"model__n": 12, "run__stop_above": 0.5, "output__mean_frequency_from": 7}
+    changes["events"] = [{"time": 8, "node": 3, "omega": 1.5}]
+    alone = simulate(tmp_path, "grown.h5", **changes)
+    whole = simulate(tmp_path, "whole.h5", run__replicas=30, **changes)
+    assert alone.read("passage_time")[0] < 7
+    assert np.isnan(whole.read("passage_time")).any()
+    assert_same_bits(whole.path, mpisync.run(settings(run__replicas=30, **changes), alone.path, resume=True).path)
