@@ -352,10 +352,11 @@ class Combinations:
         if self._maybe("pairs", 3, kind == "plain" and (self._has("size: small") or not self._has("replicas"))):
             self._set("pairs", **{"from": 0.5})
         sides = len(self._table.get("lattice", {}).get("shape", ()))
+        has_energy = self._has("motion: default torque") and not self._has_delays()
         fitting = {
             "vortices": sides == 2,
             "winding": sides == 1,
-            "helicity": self._has("geometry: short range") and self._has("motion: default torque"),
+            "helicity": self._has("geometry: short range") and has_energy,
             "structure_factor": sides > 0,
             "mean_frequency": kind == "sweep" and not self._has("mean frequencies"),
         }

@@ -31,7 +31,7 @@ def compare(jobs, draw, choices):
     assert_same_bits("unbroken.h5", "split.h5")
     before, after = choices.sample([1, 2, 3], 2)
     # Checkpoints of pairs are large, so those runs are killed early.
-    kill(jobs, draw, before, choices.randint(1, 4 if "pairs" in draw.features else 36))
+    kill(jobs, draw, before, choices.randint(1, 4 if "pairs" in draw.features else 45))
     if choices.random() < 0.5 and draw.shorter != draw.table:  # Otherwise the run is enlarged while it is partial.
         jobs.finish("shorter.toml", "killed.h5", "--resume", *draw.sharing(after), ranks=after)
     jobs.finish("run.toml", "killed.h5", "--resume", *draw.sharing(after), ranks=after)
