@@ -2,6 +2,7 @@
 
 import math
 import time
+import timeit
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,8 @@ from mpisync.simulation.filling import fill_initial_state
 from mpisync.simulation.linking import all_recipes
 from mpisync.simulation.lyapunov import system_for
 from mpisync.simulation.point import PointPlan
-from mpisync.simulation.system import NotFinite
+from mpisync.simulation.structure_factor import StructureFactor
+from mpisync.simulation.system import NotFinite, System
 from mpisync.simulation.tables import Tables
 from mpisync.studies.origin import copied_point
 
@@ -105,7 +107,16 @@ def rotor_step_seconds(point: PointPlan, replicas: int, rotors: int, tables: Tab
         best = min(best, time.perf_counter() - before)
         if trial and before - began > TRIAL_SECONDS:
             break
-    return best / (steps * rotors * replicas) * (1 + asked) / (1 + point.vectors)
+    return (best / steps * (1 + asked) / (1 + point.vectors) + _transform_seconds(system)) / (rotors * replicas)
+
+
+def _transform_seconds(system: System) -> float:
+    """Return the time that the structure factor takes, spread over all steps of the run."""
+    schedule = system.point.schedule
+    if "structure_factor" not in system.point.settings.output.asked:
+        return 0.0
+    records = sum(len(schedule.averaged_frames(stage)) for stage in range(len(schedule.models)))
+    return min(timeit.repeat(StructureFactor(system).add, number=1, repeat=3)) * records / max(schedule.steps, 1)
 
 
 def _with_vectors(point: PointPlan, vectors: int) -> PointPlan:

@@ -62,8 +62,11 @@ class StructureFactor:
         if frame in frames and (system.step % schedule.record_stride == 0 or system.step == schedule.steps):
             if frame == frames.start:
                 system.arrays[POWER_SUM][:] = 0
-            for replica in np.flatnonzero(system.running).tolist():
-                self._add_replica(replica)
+            self.add()
+
+    def add(self) -> None:
+        for replica in np.flatnonzero(self._system.running).tolist():
+            self._add_replica(replica)
 
     def means(self, stage: int) -> Iterator[tuple[tuple[slice, ...], Array]]:
         """Yield this rank's part of a stage's result in pieces, each with its place among the wave vectors."""
