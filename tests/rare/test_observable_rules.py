@@ -51,6 +51,8 @@ def test_naming_an_observable_has_it_recorded():
         (aimed(MEAN_FIELD, "b/r2", -0.5), "> 0 and < 1 for populations/b/r2"),
         (aimed(MEAN_FIELD, "winding"), 'rare.observable = "winding" needs a [lattice]'),
         (aimed(RING, "vortices"), 'rare.observable = "vortices" needs a plane'),
+        (aimed(RING, "winding", -6), "needs more sites than the lattice's 12"),
+        (twisted_ring(1, 0.1), "needs more sites"),
         (aimed(RING, "vortices", 2), "counted per site"),
         (aimed(MEAN_FIELD, "energy"), '"energy" is not recorded for this model, which has only r, '),
     ],

@@ -1,7 +1,7 @@
 """Rates of rare transitions, their barriers per rotor, and the transition point at N = ∞."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -45,10 +45,10 @@ def barrier(results: Sources, *, power: float | None = None) -> Report:
     for run in runs:
         with draft.attempt(run):
             rates[run] = _add_rate(draft, run)
-    by_observable = (
-        [run for run in rates if _observable(run) == name] for name in dict.fromkeys(map(_observable, rates))
-    )
-    for line in (line for alike in by_observable for line in families(alike, "n", "sigma", "frequency_seed")):
+    kinds: dict[Hashable, list[Run]] = {}
+    for run in rates:
+        kinds.setdefault(_kind(run), []).append(run)
+    for line in (line for alike in kinds.values() for line in families(alike, "n", "sigma", "frequency_seed")):
         for same_step in _by_step(line):
             barriers: dict[float, dict[str, Barrier]] = {}
             for family in families(same_step, "n", "frequency_seed"):
@@ -86,6 +86,14 @@ def _observable(run: Run) -> str:
 
 def _read(run: Run, name: str) -> float:
     return float(run.point.read(f"rare/{dataset(name, _observable(run))}"))
+
+
+def _kind(run: Run) -> Hashable:
+    """Return what the searches of one fit must share. Each pair of winding numbers is a transition of its own."""
+    assert run.settings.rare is not None
+    if _observable(run) != "winding":
+        return _observable(run)
+    return frozenset([round(_read(run, "start_r")), round(run.settings.rare.target)])
 
 
 def _named(run: Run) -> Row:
@@ -162,6 +170,7 @@ def _add_barrier(draft: Draft, rates: Sequence[Rate], power: float | None) -> Ba
         any(run.partial for run in runs),
         **_named(runs[0]),
         direction=rates[0].direction,
+        **({"start_value": rates[0].start} if _observable(runs[0]) == "winding" else {}),
         barrier=fit.barrier,
         without_smallest_n=without_smallest,
         power=fit.power.value,

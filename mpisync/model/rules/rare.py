@@ -1,6 +1,7 @@
 """The rules for [rare]: what a search cannot be combined with, what it may aim at, and that there is noise."""
 
 import difflib
+import math
 import re
 from collections.abc import Container, Iterable, Sequence
 
@@ -82,6 +83,12 @@ def _with_observable(settings: Settings) -> Settings:
     if (request := _ON_REQUEST.get(name)) and request not in settings.output.asked:
         check_lattice(settings, request, f'rare.observable = "{name}"')
         changes["output.observables"] = (*settings.output.asked, request)
+    if (
+        name == "winding"
+        and settings.lattice
+        and (sites := math.prod(settings.lattice.shape)) <= 2 * max(abs(target), 1)
+    ):
+        raise InputError(f"a slip to a winding of {target:g} needs more sites than the lattice's {sites}")
     return with_values(settings, changes)
 
 
