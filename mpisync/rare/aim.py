@@ -48,8 +48,9 @@ class Aim(NamedTuple):
         """The coordinate forecasts the mean progress after these numbers of leaps.
 
         A slip's progress belongs to whichever bond is strained most, which soon changes, so a far forecast loses it.
+        A variable of the user's may swing with nothing slower beneath, and a far forecast then points the wrong way.
         """
-        return range(1, 4) if self.slip else range(4, 9)
+        return range(1, 4) if self.slip else range(1, 2) if self.is_own else range(4, 9)
 
     @property
     def value(self) -> int:

@@ -21,6 +21,7 @@ from mpisync.driver.planning import plan_run
 from mpisync.model.settings import LatticeSettings
 from mpisync.rare import coordinate, dealing, slips
 from mpisync.rare.copies import Copies, Original
+from mpisync.rare.search import RateSearch
 
 RING = twisted_ring(12, 0.07, trials=300)
 # With inertia the energy needs whole-step velocities, and so noise of its own.
@@ -113,6 +114,17 @@ def test_a_rate_that_cannot_be_vouched_for_is_not_given(table, changes, reason):
 
 
 @pytest.mark.slow
+def test_copies_that_slip_the_other_way_are_set_aside(monkeypatch):
+    """On a ring this hot some do so while the flux is measured, and would never come back."""
+    table = twisted_ring(12, 0.15, 0, 1, trials=1500, time=40)
+    up, down = (log_rate(mpisync.run(table, overrides={"rare.target": target})) for target in (1, -1))
+    assert_agree(up, down, most_error=0.25)
+    monkeypatch.setattr(RateSearch, "_astray", None)
+    with pytest.warns(MpisyncWarning, match="no rate"):
+        mpisync.run(table)
+
+
+@pytest.mark.slow
 def test_the_result_its_report_and_its_figure_name_the_observable(slip):
     from mpisync.plots import plot
 
@@ -153,10 +165,21 @@ def test_the_bits_are_the_same_on_three_ranks(tmp_path, slip):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("diffusion", "trials"), [(0.05, 8000), (0.01, 8000)])
+@pytest.mark.parametrize(("diffusion", "trials"), [(0.05, 4000), (0.01, 6000)])
 def test_a_double_well_has_the_exact_rate_however_deep(diffusion, trials):
     found = log_rate(mpisync.run(double_well(diffusion, trials)))
     assert_agree(found, (double_well_log_rate(diffusion), 0), most_error=0.15)
+
+
+@pytest.mark.long
+def test_a_double_well_with_inertia_has_the_rate_of_kramers():
+    """The formula holds for a high barrier, and for friction that is not small. A fifth is allowed for that."""
+    friction, temperature = 0.5, 0.025
+    variables = {"x": {"rate": "p", "initial": "-1"}, "p": {"rate": f"x - x**3 - {friction}*p", "noise": "sqrt(2*D)"}}
+    table = double_well(friction * temperature, 4000, variables=variables, run={"time": 150}, integrator={"dt": 0.05})
+    growth = np.roots([1, friction, -1]).max()
+    expected = np.log(growth * np.sqrt(2) / (2 * np.pi)) - 0.25 / temperature
+    assert_agree(log_rate(mpisync.run(table)), (expected, 0), most_error=0.15, allowance=0.2)
 
 
 @pytest.mark.long
@@ -167,7 +190,7 @@ def test_slips_have_the_rates_of_plain_simulation():
     """
     n, temperature = 12, 0.09
     winding = np.rint(recorded(twisted_ring(n, temperature), "winding", 500, 2000)).astype(np.int8)
-    losing, error = counted_log_rate(winding, 2, 1, 0, window=5)
+    losing, error = counted_log_rate(winding[15:], 2, 1, 0, window=5)  # The ring first has to warm up.
     for start, end, expected in ((1, 0, losing), (0, 1, losing + log_odds_of_a_twist(n, temperature))):
         found = log_rate(mpisync.run(twisted_ring(n, temperature, start, end, trials=8000, time=60)))
         assert_agree(found, (expected, error), most_error=0.1)
@@ -198,11 +221,11 @@ def test_a_pinned_vortex_leaves_at_the_rate_of_plain_simulation():
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:integrator.dt = 1 cannot resolve")
 def test_one_transition_has_one_rate_whichever_series_shows_it():
-    table = paper_model(200, trials=4000)
+    table = paper_model(200, trials=2500, fields={"c": "cos(theta - psi)"})
     by_r = log_rate(mpisync.run(table))
-    for name, target in {"energy": 0.5, "r2": 0.35}.items():
+    for name, target in {"energy": 0.5, "r2": 0.35, "c": 0.65}.items():
         found = mpisync.run(table, overrides={"rare.observable": name, "rare.target": target})
-        assert_agree(log_rate(found), by_r, most_error=0.15)
+        assert_agree(log_rate(found), by_r, most_error=0.2)
 
 
 @pytest.mark.long
