@@ -126,6 +126,8 @@ class RateSearch:
             record.direction = 1 if aim.target > record.start_r else -1
             if aim.is_whole and np.ptp(record.series[..., aim.value]):
                 raise NoRate(f"the copies start with different values of {aim.name}. Give them one, with initial.theta")
+            if aim.is_whole and record.start_r == aim.target:
+                raise NoRate(f"the copies start with {self._goal} already. Give rare.target another value")
         leg = min(max(record.explored // 4, SHORTEST_LEG), LONGEST_LEG, self.exploring_checks - record.explored)
         course = Course(stride, leg, target=self._arrival, kept=(UNDECIDED,), watched=True, astray=self._astray)
         outcome = self._launch(course, record.pool, np.arange(count(record.pool)))

@@ -45,7 +45,7 @@ def test_naming_an_observable_has_it_recorded():
         (aimed(MEAN_FIELD, "a/psi2"), "is an angle"),
         (aimed(RING, "theta"), "is an angle"),
         (aimed(RING, "windings"), 'not a recorded series; did you mean "winding"?'),
-        (aimed(WELL, "q"), "not a recorded series; choose from r, energy"),
+        (aimed(WELL, "q"), "not a recorded series; depending on the model, there are r, energy"),
         (aimed(WELL, ""), "not a recorded series"),
         (aimed(MEAN_FIELD, "r", 1), "> 0 and < 1 for r, not 1"),
         (aimed(MEAN_FIELD, "b/r2", -0.5), "> 0 and < 1 for populations/b/r2"),

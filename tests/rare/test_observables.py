@@ -22,6 +22,7 @@ from mpisync.model.settings import LatticeSettings
 from mpisync.rare import coordinate, dealing, slips
 from mpisync.rare.copies import Copies, Original
 from mpisync.rare.search import RateSearch
+from mpisync.rare.trials import ASTRAY
 
 RING = twisted_ring(12, 0.07, trials=300)
 # With inertia the energy needs whole-step velocities, and so noise of its own.
@@ -105,6 +106,7 @@ def test_a_double_well_has_the_exact_rate():
             "a lasting one that lies away from rare.target in variables/x",
         ),
         (RING | {"initial": {"state": "incoherent"}}, {}, "start with different values of winding"),
+        (RING, {"rare.target": 1}, "start with winding = 1 already"),
         (twisted_ring(12, 0.4, 0, 3), {}, "reached winding = 3 or slipped the other way"),
     ],
 )
@@ -115,13 +117,22 @@ def test_a_rate_that_cannot_be_vouched_for_is_not_given(table, changes, reason):
 
 @pytest.mark.slow
 def test_copies_that_slip_the_other_way_are_set_aside(monkeypatch):
-    """On a ring this hot some do so while the flux is measured, and would never come back."""
+    """On a ring this hot some do so while the flux is measured. No trial may start from them."""
+    launch, astray, lowest_starts = RateSearch._launch, [], []
+
+    def watched(search, course, states, parents):
+        outcome = launch(search, course, states, parents)
+        if search.record.stage == "cycle":
+            astray.append((outcome.trials["fate"] == ASTRAY).sum())
+        if search.record.stage == "climb":
+            lowest_starts.append(states["features"][:, 1].min())
+        return outcome
+
     table = twisted_ring(12, 0.15, 0, 1, trials=1500, time=40)
-    up, down = (log_rate(mpisync.run(table, overrides={"rare.target": target})) for target in (1, -1))
-    assert_agree(up, down, most_error=0.25)
-    monkeypatch.setattr(RateSearch, "_astray", None)
-    with pytest.warns(MpisyncWarning, match="no rate"):
-        mpisync.run(table)
+    down = log_rate(mpisync.run(table, overrides={"rare.target": -1}))
+    monkeypatch.setattr(RateSearch, "_launch", watched)
+    assert_agree(log_rate(mpisync.run(table)), down, most_error=0.25)
+    assert sum(astray) > 3 and min(lowest_starts) == 0
 
 
 @pytest.mark.slow

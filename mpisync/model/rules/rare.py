@@ -109,7 +109,7 @@ def _dataset(settings: Settings, given: str) -> str:
         by_last_part = {each.rpartition("/")[2]: each for each in reversed(usable)}
         close = difflib.get_close_matches(name[:80].rpartition("/")[2].lower(), by_last_part, n=1)
         plain = ", ".join(each for each in usable if not MODULUS.fullmatch(each) or each.endswith(("r", "r2")))
-        advice = f'did you mean "{by_last_part[close[0]]}"?' if close else f"choose from {plain}"
+        advice = f'did you mean "{by_last_part[close[0]]}"?' if close else f"depending on the model, there are {plain}"
         raise InputError(f'rare.observable = "{given}" is not a recorded series; {advice}')
     return found[0]
 
