@@ -19,7 +19,7 @@ VAGUE = 0.25  # A larger relative error of ν is too lopsided to be given as one
 class Verdict(StrEnum):
     FITTED = "fitted"
     FEW_SIZES = "too few sizes"
-    SHORT = "runs too short"
+    SHORT = "points lack errors"
     NO_CROSSING = "no crossing"
     MERGING = "curves merge"
     PLANAR = "no long-range order"
