@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+DISK = "../disk"  # This is the file system that a fault may fill, as seen from a job's working directory.
 # The numbers are the weights of the random choice.
 KINDS = {"SIGKILL": 8, "SIGSTOP": 2, "pause": 1, "SIGTERM": 1, "SIGINT": 1, "SIGUSR1": 1, "full disk": 3}
 # A fault may be timed to the call or the return of these functions. Fewer calls than the number pass first.
@@ -62,7 +63,7 @@ class Fault(NamedTuple):
     def strike(self, process):
         Path("struck").write_text(str(process))
         if self.kind == "full disk":
-            with suppress(OSError), open("../disk/filler", "wb", buffering=0) as filler:
+            with suppress(OSError), open(f"{DISK}/filler", "wb", buffering=0) as filler:
                 while filler.write(bytes(2**20)):
                     pass
         elif self.kind != "pause":

@@ -70,7 +70,7 @@ class Jobs:
 
 @contextmanager
 def served_jobs():
-    """Start a fork server with its socket in the working directory, and yield the `Jobs` that use it."""
+    """Start a fork server, and yield its `Jobs`. They must be run in folders directly below the present one."""
     for package in (importlib.import_module(f"mpisync.{name}") for name in PACKAGES):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             importlib.import_module(module.name)

@@ -15,14 +15,13 @@ from itertools import islice
 from pathlib import Path
 
 from combinations import Combinations, Draw
-from faults import Fault
+from faults import DISK, Fault
 from launches import served_jobs
 from support import assert_same_bits, settings
 
 STALL_SECONDS = 1
 FAULTS_PER_DRAW = 16  # A draw has to be compiled, so it is used several times.
 LARGEST_RESULT = 3 * 2**20  # The disk has room for a larger copy of such a result, and for its checkpoints.
-DISK = "../disk"
 OUTPUT = {"snapshot_every": 10}
 SWEEP = {"start": 0, "stop": 0.13, "points": 3, "settle": 2, "measure": 2}
 # These runs are larger than the drawn ones, and mpisync decides how their ranks are shared. Each is given as a shorter
