@@ -58,13 +58,15 @@ def strike_until_complete(jobs, name, draw, choices, tally):
     # Most drawn runs are so short that they need a checkpoint every few steps.
     is_longer = name in PLAIN_RUNS or not draw.features.isdisjoint({"rare", "default step"})
     interval = f"output.checkpoint_seconds={0.03 if is_longer else 0.005}"
+    # On one core it is slow to split many small systems, or a long-range lattice, whose ranks wait inside MPI.
+    is_split = "size: large" in draw.features and "geometry: long range" not in draw.features
     for file in ["shorter.toml"] * (draw.shorter != draw.table) + ["run.toml"]:
         status = None
         while status != 0:
             ranks = choices.choice([count for count in (1, 2, 3) if count != ranks])
             fault = Fault.drawn(choices, ranks)
             print(time.strftime("%T"), tally["faults"], name, file, ranks, fault, file=sys.stderr, flush=True)
-            sharing = () if name in PLAIN_RUNS else draw.sharing(ranks)
+            sharing = draw.sharing(ranks) if is_split else ()
             options = "--resume", "--stall-timeout", STALL_SECONDS, "--set", interval, *sharing
             status, log = jobs.run(file, output, *options, ranks=ranks, fault=fault)
             for leftover in (Path(DISK, "filler"), *Path("/dev/shm").iterdir()):
