@@ -167,7 +167,7 @@ def _with_the_same_columns(rows: list[Row]) -> list[Row]:
 
 def partial_notes(runs: Sequence[Run]) -> list[str]:
     files = dict.fromkeys(_files_of(run) for run in runs if run.partial)
-    return [f"{file} is partial: its run is still going or was cut short" for file in files]
+    return [f"{file} is partial: its run is still going, or was cut short and needs --resume" for file in files]
 
 
 def name_of(run: Run) -> str:

@@ -283,9 +283,10 @@ class Run:
         counts = np.full(self.replicas, frames)
         if self.partial or self.settings.run.stop_above is not None:
             # A run in progress may have written one series and not yet the next.
-            # The fields are left out, since a field may be NaN in a record that was reached.
+            # The fields and the entropy production are left out, since they may be NaN in a record that was reached.
+            built_in = [name for name in self.series if name != "entropy_production"]
             variables = [name for name in self.own_series if name.startswith(("variables/", "edges/"))]
-            for name in [*self.series, *variables, "psi"] if self.partial else ["r"]:
+            for name in [*built_in, *variables, "psi"] if self.partial else ["r"]:
                 for frame, first, values in self.pieces(name, range(frames)):
                     gaps = np.isnan(values)
                     part = counts[first : first + values.shape[1]]

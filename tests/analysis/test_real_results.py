@@ -60,6 +60,21 @@ def test_a_run_that_was_cut_short_is_analysed_and_drawn_as_partial(tmp_path):
     assert "partial" in plots.plot(tmp_path / "a.h5").get_suptitle()
 
 
+def test_a_partial_run_keeps_its_records_although_it_had_no_entropy_production_at_zero_temperature(tmp_path):
+    model = {"n": 200, "inertia": 1, "sigma": 0.1, "temperature": 0}
+    heating = {"time": 20, "set": {"temperature": 0.2}}
+    settings = {"seed": 1, "model": model, "events": [heating], "run": {"time": 1e6}, "output": {"every": 5}}
+    reached = 0
+    while reached < 200:
+        with pytest.raises(mpisync.MpisyncError, match="wall time"):
+            mpisync.run(settings, tmp_path / "a.h5", resume=True, walltime=2 if reached else 1)
+        result = mpisync.open_result(tmp_path / "a.h5")
+        reached = np.isfinite(result.r).sum()
+    assert np.isnan(result.read("entropy_production")[0]).all()
+    row = analysis.summary(tmp_path / "a.h5", theory=False).tables["means"][0]
+    assert row["end"] == result.time[reached - 1] and row["entropy_production"] is not None
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("sigma", RATES)
 def test_errors_of_simulated_growth_rates_are_honest(tmp_path, sigma):
