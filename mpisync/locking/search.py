@@ -4,7 +4,6 @@ It takes implicit steps of the overdamped motion. As the steps grow longer, they
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import diags_array
@@ -24,6 +23,7 @@ class Search:
         self._balance = balance
         self._drag = np.maximum(balance.drag, 1e-6 * balance.drag.mean())
         self._factors = False
+        self.has_stalled = False  # Whether any attempt came to a halt very near a balance.
 
     def settle(self, theta: Array, follows_motion: bool) -> Linearization | None:
         """Return the balanced state that is reached from `theta`, or None if none is reached.
@@ -47,9 +47,8 @@ class Search:
                 state, damping = moved, max(damping / easing, _NEWTON) if surprise < 0.3 else damping
             else:
                 damping = max(damping * 4, damping**0.7)
-        if self._balance.refines or not np.all(np.abs(state.excess) <= _NEAR * state.size):
-            return None
-        return Search(replace(self._balance, refines=True)).settle(state.theta, follows_motion=False)
+        self.has_stalled |= bool(np.all(np.abs(state.excess) <= _NEAR * state.size))
+        return None
 
     def step(self, state: Linearization, damping: float = _NEWTON) -> tuple[Array, Array]:
         """Return the shift of the phases in one implicit step, and the diagonal `held` that was used.

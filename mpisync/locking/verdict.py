@@ -1,6 +1,7 @@
 """The function `lock`, which finds a stable locked state or explains why it found none."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,9 @@ def lock(balance: Balance, name: Name, coupling: float | None = None, has_delays
             other = search.settle(disturbed, follows_motion=True)
             if other and ((verdict := is_stable(other)) is not False or not has_delays):
                 state, stable = other, verdict
+        # Refining comes last, so that a state which is found without it keeps the bits that it had in version 2.0.0.
+        if search.has_stalled and not balance.refines and (state is None or (stable is False and not has_delays)):
+            return lock(replace(balance, refines=True), name, coupling, has_delays)
         if state is None:
             raise NotLocked("the torques did not come to balance" + _weakest_line(search, aligned, name, coupling))
         _refuse_drifting_islands(state, name)

@@ -1,5 +1,7 @@
 """The locked state agrees with closed forms and with the motion under pairwise sums."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from network_fixtures import GRIDS, real_grid
@@ -11,6 +13,7 @@ from scipy.optimize import brentq
 from mpisync.driver.planning import plan_run
 from mpisync.errors import InputError, MpisyncWarning
 from mpisync.inputs.runfile import load_settings
+from mpisync.locking import search
 from mpisync.simulation.tables import locked_table
 
 LINE = "source,target,weight\na,b,2\n"
@@ -46,6 +49,17 @@ def test_a_high_common_frequency_does_not_change_the_phases(is_listed):
     theta, speed = locked(plane | {"frequencies": frequencies})
     assert theta == pytest.approx(at_rest, abs=1e-8)
     assert speed == pytest.approx(250 + omega.mean(), abs=1e-9)
+
+
+def test_a_state_that_is_found_without_refining_keeps_its_bits(monkeypatch):
+    plane, plain = {"model": MODEL, "lattice": {"shape": [4, 4]}}, []
+    with monkeypatch.context() as patch:
+        patch.setattr(search, "_NEAR", 0)  # No search then counts as stalled, as in version 2.0.0.
+        for seed in range(6):
+            table = plane | {"frequencies": {"values": np.random.default_rng(seed).normal(0, 0.002, 16) + 3}}
+            with suppress(InputError):
+                plain.append((table, locked(table)[0]))
+    assert plain and all((locked(table)[0] == theta).all() for table, theta in plain)
 
 
 def test_a_surplus_turns_the_state_against_the_friction(describe):
