@@ -120,9 +120,13 @@ def test_an_exponent_whose_quantity_does_not_collapse_is_withheld():
 @slow
 @pytest.mark.parametrize(
     ("torque", "verdict"),
-    [("r*sin(psi - theta)", "no long-range order"), ("r*sin(psi - theta) - sin(2*theta)", "fitted")],
+    [
+        ("r*sin(psi - theta)", "no long-range order"),
+        ("r*sin(psi - theta) - sin(2*theta)", "fitted"),
+        ("r*sin(psi - theta) + r_all*sin(psi_all - theta)", "fitted"),
+    ],
 )
-def test_a_short_range_plane_has_exponents_only_if_its_torque_prefers_some_phases(tmp_path, torque, verdict):
+def test_a_plane_has_exponents_only_with_preferred_phases_or_a_global_field(tmp_path, torque, verdict):
     rng = np.random.default_rng(10)
     paths = [
         write_point(

@@ -19,6 +19,7 @@ from mpisync.analysis.report import Draft, Report, check_option, listed, name_of
 from mpisync.analysis.runs import Run, Sources, collect
 from mpisync.analysis.series import Window
 from mpisync.errors import InputError
+from mpisync.expressions.nodes import LOCAL, walk
 
 DISCARDED = 0.2
 CONTROLS = ("temperature", "sigma", "coupling", "inertia", "friction")
@@ -167,8 +168,14 @@ def _cannot_order(run: Run, largest: float) -> bool:
     lattice = run.settings.lattice
     if lattice is None or len(_sides(run)) != 2:
         return False
+    equations = run.equations
+    felt = walk(
+        *equations.dynamics, *equations.used_fields.values(), *(equations.edges.trees if equations.edges else ())
+    )
+    if any(getattr(node, "over", LOCAL) != LOCAL for node in felt):  # A global field has an infinite range.
+        return False
     reach = lattice.radius or (math.inf if lattice.weight else 1)
-    return SHORT_RANGE * reach <= largest and run.equations.turns_with_frame
+    return SHORT_RANGE * reach <= largest and equations.turns_with_frame
 
 
 def _stays(run: Run, control: str, discard: float | None) -> Iterator[Stay]:
