@@ -44,6 +44,12 @@ def test_a_strip_has_no_exponent_and_an_event_spoils_the_structure_factor():
     assert not report.tables.get("correlations") and noted(report, "before and after the event at 25")
 
 
+def test_an_event_at_the_first_averaged_record_spoils_the_structure_factor():
+    changes = {"model__temperature": 0.1, "run__time": 40, "events": [{"time": 20, "set": {"temperature": 1}}]}
+    report = analysis.summary(simulated([20, 3], ["helicity", "structure_factor"], every=0.1, **changes))
+    assert not report.tables.get("correlations") and noted(report, "before and after the event at 20")
+
+
 def open_chain(n, temperature, inertia):
     """Return ⟨cos Δθ⟩ of a bond, the energy and the specific heat. The n − 1 bonds are independent."""
     bond, bonds, kinetic = special.i1(1 / temperature) / special.i0(1 / temperature), 1 - 1 / n, (inertia > 0) / 2

@@ -35,7 +35,8 @@ def add_structure(draft: Draft, window: Window, stage: int | None = None) -> Non
     if ("structure_factor" if stage is None else "sweep/structure_factor") not in run.point or run.n < 2:
         return
     first, last = (run.time[-1] / 2, run.time[-1]) if stage is None else run.time[[window.frames[0], window.frames[-1]]]
-    if event := next((each for each in run.settings.events or () if first < each.time < last), None):
+    # A record at the very time of an event still has the phases from before it.
+    if event := next((each for each in run.settings.events or () if 0 < each.time < last and first <= each.time), None):
         draft.note(run, f"no C(d): the structure factor blends the states before and after the event at {event.time:g}")
         return
     lattice, (sums, replicas) = lattice_of(run.settings), read_structure(run, stage)
