@@ -150,6 +150,13 @@ def test_the_result_its_report_and_its_figure_name_the_observable(slip):
 
 
 @pytest.mark.slow
+def test_a_barrier_of_phase_slips_comes_with_a_warning():
+    results = [mpisync.run(twisted_ring(n, 0.07, trials=200, time=100, seed=n)) for n in (11, 12, 13)]
+    with pytest.warns(MpisyncWarning, match="barrier per rotor may have no meaning"):
+        assert analysis.barrier(results, power=1).tables["barriers"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [RING, ENERGY], ids=["winding", "energy"])
 def test_the_bits_depend_neither_on_the_grouping_nor_on_stops(tmp_path, monkeypatch, table):
     whole = mpisync.run(table, tmp_path / "whole.h5")

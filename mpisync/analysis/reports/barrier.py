@@ -160,6 +160,12 @@ def _add_barrier(draft: Draft, rates: Sequence[Rate], power: float | None) -> Ba
         free_power = fit_barrier(n, log_rate, error, None).power
     if fit.p_value < POOR_FIT:
         draft.note(_name(runs), f"ln(rate) bends away from the fit (p = {fit.p_value:.1g}); leave out the smallest N")
+    if _observable(runs[0]) in ("winding", "vortices"):
+        draft.note(
+            _name(runs),
+            "a slip is local, so its rate need not fall exponentially with N, and the barrier per rotor may have no "
+            "meaning; compare the rates themselves",
+        )
     if runs[0].settings.network:
         draft.note(_name(runs), "the fit takes these networks as sizes of one kind; check that they are built alike")
     if runs[0].draws_frequencies:
