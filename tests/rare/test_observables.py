@@ -150,10 +150,14 @@ def test_the_result_its_report_and_its_figure_name_the_observable(slip):
 
 
 @pytest.mark.slow
-def test_a_barrier_of_phase_slips_comes_with_a_warning():
-    results = [mpisync.run(twisted_ring(n, 0.07, trials=200, time=100, seed=n)) for n in (11, 12, 13)]
+def test_slips_to_one_winding_share_a_barrier_which_comes_with_a_warning():
+    results = [
+        mpisync.run(twisted_ring(n, 0.07, trials=200, time=100, seed=n), overrides={"rare.target": target})
+        for n, target in {11: 0, 12: 0.5, 13: 0.75}.items()
+    ]
     with pytest.warns(MpisyncWarning, match="barrier per rotor may have no meaning"):
-        assert analysis.barrier(results, power=1).tables["barriers"]
+        (row,) = analysis.barrier(results, power=1).tables["barriers"]
+    assert row["p_value"] is not None  # Two sizes alone would leave nothing to test the line by.
 
 
 @pytest.mark.slow

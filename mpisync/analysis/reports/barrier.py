@@ -93,7 +93,10 @@ def _kind(run: Run) -> Hashable:
     assert run.settings.rare is not None
     if _observable(run) != "winding":
         return _observable(run)
-    return frozenset([round(_read(run, "start_r")), round(run.settings.rare.target)])
+    assert run.settings.lattice is not None
+    # A ring has only whole windings, so its search ends at the first one at or beyond the target.
+    whole = (math.ceil if _goes_up(run) else math.floor) if run.settings.lattice.periodic else round
+    return frozenset([round(_read(run, "start_r")), whole(run.settings.rare.target)])
 
 
 def _named(run: Run) -> Row:
