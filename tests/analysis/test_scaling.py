@@ -137,6 +137,17 @@ def test_a_plane_has_exponents_only_with_preferred_phases_or_a_global_field(tmp_
     assert outcome(paths)[0]["verdict"] == verdict
 
 
+@slow
+@pytest.mark.parametrize(("dimensions", "verdict"), [(1, "no long-range order"), (2, "first order")])
+def test_two_states_are_a_first_order_transition_in_a_plane_but_not_in_a_ring(tmp_path, dimensions, verdict):
+    rng = np.random.default_rng(10)
+    paths = [
+        write_point(tmp_path / f"{seed}.h5", coexisting(rng, side, value), side, value, seed, dimensions)
+        for seed, (side, value) in enumerate(itertools.product(SIDES, VALUES))
+    ]
+    assert outcome(paths)[0]["verdict"] == verdict
+
+
 def test_bad_options_are_refused():
     runs = invented(1, values=VALUES[:2])
     for given, options, message in [

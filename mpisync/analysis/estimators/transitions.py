@@ -22,7 +22,7 @@ class Verdict(StrEnum):
     SHORT = "points lack errors"
     NO_CROSSING = "no crossing"
     MERGING = "curves merge"
-    PLANAR = "no long-range order"
+    NO_ORDER = "no long-range order"
     JUMP = "first order"
     COARSE = "too few values"
     DRIFTING = "crossings drift"

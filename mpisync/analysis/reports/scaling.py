@@ -32,9 +32,9 @@ REASONS = {
     Verdict.NO_CROSSING: "the cumulants do not clearly cross in this range; widen or move it, or run longer",
     Verdict.MERGING: "the cumulants merge on the ordered side and do not cross, as at a Kosterlitz–Thouless "
     "transition, which has no ν",
-    Verdict.PLANAR: "noise or disorder destroys the order of a plane with short-range forces that depend only on phase "
-    "differences, so any crossing is an effect of small sizes; "
-    "a Kosterlitz–Thouless transition has no ν, and shows in the helicity modulus",
+    Verdict.NO_ORDER: "noise or disorder destroys the order of a ring or plane with short-range forces that depend "
+    "only on phase differences, so any crossing is an effect of small sizes; "
+    "a plane's Kosterlitz–Thouless transition has no ν, and shows in the helicity modulus",
     Verdict.JUMP: "the transition seems to be of first order, without exponents; use `bistability` or `hysteresis`",
     Verdict.COARSE: f"a fit needs {FEWEST_POINTS} points near the crossing, with two for each of {FEWEST_SIZES} sizes; "
     "put the values closer together there. If the cumulants still jump between two values, the transition is of first "
@@ -161,12 +161,13 @@ def _shared(runs: Sequence[Run], control: str) -> Row:
 
 
 def _cannot_order(run: Run, largest: float) -> bool:
-    """Return whether this is a short-range plane whose phases can all turn together, as in Mermin and Wagner's theorem.
+    """Return whether this is a short-range ring or plane whose phases can all turn together.
 
-    Over a narrow range, the curves of such a plane can cross and collapse as if it had a continuous transition.
+    By Mermin and Wagner's theorem it has no long-range order. Yet over a narrow range its curves can cross and
+    collapse, as if it had a continuous transition.
     """
     lattice = run.settings.lattice
-    if lattice is None or len(_sides(run)) != 2:
+    if lattice is None or len(_sides(run)) > 2:
         return False
     equations = run.equations
     felt = walk(
@@ -211,9 +212,12 @@ def _add_family(draft: Draft, name: str, runs: list[Run], control: str, discard:
         return
     points = {key: _measure(draft, key, index, stays[key], control) for index, key in enumerate(sorted(stays))}
     sizes = sorted({size for size, _ in points})
-    found = _judged(points, sizes, len(_sides(runs[0])))
-    if _cannot_order(runs[0], sizes[-1]) and found.verdict not in (Verdict.MERGING, Verdict.JUMP, Verdict.SHORT):
-        found = Transition(Verdict.PLANAR, {})
+    dimensions = len(_sides(runs[0]))
+    found = _judged(points, sizes, dimensions)
+    # A plane can have a transition without long-range order. A ring cannot, and its two states are only two windings.
+    still_open = (Verdict.MERGING, Verdict.JUMP, Verdict.SHORT) if dimensions == 2 else ()
+    if _cannot_order(runs[0], sizes[-1]) and found.verdict not in still_open:
+        found = Transition(Verdict.NO_ORDER, {})
     shared, partial = _shared(runs, control), any(run.partial for run in runs)
     length = "L" if runs[0].settings.lattice else "N"
     _note_caveats(draft, name, runs, control)
@@ -221,9 +225,7 @@ def _add_family(draft: Draft, name: str, runs: list[Run], control: str, discard:
     for smaller, larger in pairwise(sizes):
         place, binder = found.crossings.get((smaller, larger), (Measurement(), Measurement()))[:2]
         if (found.fit or found.verdict == Verdict.FEW_SIZES) and math.isnan(place.value):
-            draft.note(
-                name, "a pair of sizes has no crossing if its cumulants do not clearly part on both sides of one"
-            )
+            draft.note(name, f"the cumulants of the sizes {smaller:.0f} and {larger:.0f} do not clearly cross")
         draft.add("crossings", shared, partial, size=smaller, next_size=larger, value=place, binder=binder)
     fitted = set(zip(found.fitted.size, found.fitted.value, strict=True)) if found.fitted else set()
     for (size, value), point in points.items():
@@ -303,9 +305,8 @@ def _outcome(draft: Draft, name: str, found: Transition, length: str) -> Row:
         return row
     fit, (first, *_, last) = found.fit, map(int, found.fitted.sizes)
     if found.setback:
-        draft.note(
-            name, f'the fit leaves out the sizes below {length} = {first}, with which it ends as "{found.setback}"'
-        )
+        reason = f'with them the verdict is "{found.setback}"'
+        draft.note(name, f"the fit leaves out the sizes below {length} = {first}, because {reason}")
     draft.note(
         name, "the errors are statistical, and leave out the bias of small sizes; see if larger ones move the fit"
     )
