@@ -24,7 +24,8 @@ import mpisync
 from mpisync.kernels.target import runnable
 
 pytestmark = pytest.mark.ranks
-KINDS = ["stencil", "fft", "network", "own equations", "delays", "edge laws"]
+# Each time takes a fast machine about a second, so that a run is still going after its first few checkpoints.
+KINDS = {"stencil": 1000, "fft": 60, "network": 250, "own equations": 600, "delays": 100, "edge laws": 120}
 
 
 def described(folder, kind, time):
@@ -57,10 +58,7 @@ def described(folder, kind, time):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
 def test_a_killed_run_resumes_on_other_ranks(tmp_path, kind):
-    file, output = (
-        described(tmp_path, kind, {"stencil": 200, "fft": 40, "network": 80, "delays": 100}.get(kind, 60)),
-        tmp_path / "out.h5",
-    )
+    file, output = described(tmp_path, kind, KINDS[kind]), tmp_path / "out.h5"
     command = ["run", file, "-o", output, "--resume"]
     with started([*PROGRAM, *command, "--set", "output.checkpoint_seconds=0.01"], 2) as job:
         seen = set()

@@ -19,7 +19,8 @@ def pytest_runtest_logreport(report):
 
 @pytest.fixture
 def folder(mpi_tmp_path):
-    return Path(mpi_tmp_path)
+    yield Path(mpi_tmp_path)
+    MPI.COMM_WORLD.Barrier()  # Rank 0's pytest may remove the folder when it exits, while others still read from it.
 
 
 @pytest.fixture
