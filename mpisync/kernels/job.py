@@ -74,6 +74,7 @@ class StateRows(Record):
     memory: Reals  # A scheme keeps a number here between its substeps.
     laps: Reals  # This counts the whole turns that were taken off the phases. It is None while they are not counted.
     variables: RealRows  # These are the rotors' variables and then their memories, as `Program.arrays` lists them.
+    variable_rows: int  # This is the length of `variables`.
     shared_variables: DoubleRows  # These are the shared variables and their memories, each as a row of replicas.
 
 

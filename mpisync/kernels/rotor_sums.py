@@ -24,7 +24,7 @@ from mpisync.kernels.sums import (
     probe_words,
     sum_between,
 )
-from mpisync.kernels.tiles import Tile, lag_of, prefetch_next, store_cos_sin, tile_of
+from mpisync.kernels.tiles import Tile, lag_of, prefetch_next, prefetch_variables, store_cos_sin, tile_of
 from mpisync.kernels.wide_sums import wide_mean
 
 
@@ -37,11 +37,11 @@ def take_cos_sin(tile: Tile, count: int, lag: int) -> None:
 
 
 @inlined
-def sum_whole_tile(job: Job, tile: Tile, storing: bool) -> Phasor:
+def sum_whole_tile(job: Job, tile: Tile, at: int, storing: bool) -> Phasor:
     """Do `take_cos_sin` and `sum_between` for a whole tile in one loop, with the same bits.
 
     The tile is seen as rows of the widest vector. The loop goes down one narrow column of them after another, so that
-    the running sums need few registers.
+    the running sums need few registers. `at` is the tile's place in the arrays of the state.
     """
     sums, zero = job.fields.scratch, column_zeros(tile.theta)
     row, lag, fetched = width(load_wide(sums, 0)), lag_of(job), 0
@@ -49,8 +49,10 @@ def sum_whole_tile(job: Job, tile: Tile, storing: bool) -> Phasor:
         x = y = zero
         for i in range(lane, lane + TILE, COLUMN_ROWS * row):
             turns = load_column(tile.theta, i)
-            if storing:  # If phasors are recomputed, `move_tile` has already prefetched the next tile.
+            if storing:
                 prefetch_next(tile, fetched, lag, turns)
+            else:  # The loop that recomputed the phasors has already prefetched the next tile's θ, v and ω.
+                prefetch_variables(job, at + TILE + fetched, turns)
             fetched += width(turns)
             cos = cos_of(turns)
             if storing:
@@ -68,14 +70,14 @@ def sum_whole_tile(job: Job, tile: Tile, storing: bool) -> Phasor:
 @inlined
 def add_phasors(job: Job, replica: int, start: int, count: int, orders: int) -> None:
     """Take the cosine and sine of a tile's phases, and add them to the fields."""
-    tile, fields = tile_of(job, replica, start), job.fields
+    tile, fields, at = tile_of(job, replica, start), job.fields, replica * job.layout.pitch + start
     if count < TILE:
         take_cos_sin(tile, count, lag_of(job))
         total = sum_between(tile.cos, tile.sin, 0, count)
     elif job.phasors.recomputed and not job.phasors.are_reused:
-        total = sum_whole_tile(job, tile, False)
+        total = sum_whole_tile(job, tile, at, False)
     else:
-        total = sum_whole_tile(job, tile, True)
+        total = sum_whole_tile(job, tile, at, True)
     if math.isnan(total[0]):
         job.sums.own[BAD_PHASES] += 1
         return

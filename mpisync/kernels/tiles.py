@@ -59,6 +59,12 @@ def prefetch_state(tile: Tile, i: int, like: Lanes) -> None:
 
 
 @inlined
+def prefetch_variables(job: Job, at: int, like: Lanes) -> None:
+    for row in range(job.state.variable_rows):
+        prefetch(job.state.variables[row], at, like)
+
+
+@inlined
 def prefetch_next(tile: Tile, i: int, lag: int, like: Lanes) -> None:
     """Fetch the next tile that will move, and its neighbours' phasors, while the present loop only computes."""
     prefetch_state(tile, i + TILE + lag, like)
