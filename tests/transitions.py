@@ -1,9 +1,12 @@
 """Run files with [rare], and the independent results that their rates are compared with."""
 
 import functools
+import itertools
 
 import numpy as np
 from scipy import integrate, optimize, special
+
+from mpisync.driver.searches import Searches
 
 # With this torque and no natural frequencies, the system is in equilibrium and its transition is of first order.
 TORQUE, TEMPERATURE = "(1 + 2*r**2)*r*sin(psi - theta)", 0.62
@@ -64,6 +67,14 @@ def counted_rates(result, low, high, window):
 
 def log_rate(result):
     return float(result.read("rare/log_rate")), float(result.read("rare/log_rate_error"))
+
+
+def stop_searches_every(monkeypatch, rounds):
+    """Make a search stop with a checkpoint after so many rounds, again and again, as it does at its wall time."""
+    pause, count = Searches._pause, itertools.count(1)
+    monkeypatch.setattr(
+        Searches, "_pause", lambda self, place, signal, late: pause(self, place, None, next(count) % rounds == 0)
+    )
 
 
 def double_well(diffusion, trials=1000, seed=1, **sections):

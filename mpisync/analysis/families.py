@@ -17,7 +17,7 @@ def families(runs: Sequence[Run], *along: str) -> list[list[Run]]:
     Along n, systems with different networks or tables count as sizes of one model. If two of them have the same size,
     they cannot be such a series, and each stays apart.
     """
-    groups = _grouped(runs, lambda run: _family_key(run, along))
+    groups = grouped(runs, lambda run: _family_key(run, along))
     if "n" not in along:
         return groups
     result = []
@@ -25,7 +25,7 @@ def families(runs: Sequence[Run], *along: str) -> list[list[Run]]:
         # The inputs may change with a scanned dotted key, so they are compared at each of its values.
         places = [(run.n, *(run.scanned.get(key) for key in along)) for run in group]
         is_one_series = len(set(zip(places, map(inputs_of, group), strict=True))) == len(set(places))
-        result += [group] if is_one_series else _grouped(group, inputs_of)
+        result += [group] if is_one_series else grouped(group, inputs_of)
     return result
 
 
@@ -39,7 +39,8 @@ def inputs_of(run: Run) -> str:
     return repr((given, files, run.parameters["frequencies"]))
 
 
-def _grouped(runs: Iterable[Run], key: Callable[[Run], Hashable]) -> list[list[Run]]:
+def grouped(runs: Iterable[Run], key: Callable[[Run], Hashable]) -> list[list[Run]]:
+    """Group the runs that have the same key, in the order in which they come."""
     groups: dict[Hashable, list[Run]] = {}
     for run in runs:
         groups.setdefault(key(run), []).append(run)

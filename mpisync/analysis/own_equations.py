@@ -49,7 +49,7 @@ def longest_known_delay(settings: Settings) -> float:
 
 def _acting_terms(settings: Settings) -> list[Delayed]:
     equations = equations_of(settings, None)
-    return delayed_leaves(*equations.dynamics, *equations.used_fields.values())
+    return delayed_leaves(*equations.stepped_trees)
 
 
 def phase_variables(equations: Equations) -> list[str]:
@@ -64,7 +64,7 @@ def settling_variables(equations: Equations) -> list[str]:
     A variable may grow for ever if no formula uses it, or if it is an angle that enters only through sines and cosines.
     The variables of a phase formula are judged through r e^{iψ}, because their means turn with it.
     """
-    found = {f"variables/{name}" for name in _unbounded_uses(*equations.dynamics, *equations.used_fields.values())}
+    found = {f"variables/{name}" for name in _unbounded_uses(*equations.stepped_trees)}
     found |= {f"edges/{name}" for name in _unbounded_uses(*equations.edges.trees)} if equations.edges else set()
     return sorted(found.difference(phase_variables(equations)))
 

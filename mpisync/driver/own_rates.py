@@ -87,7 +87,7 @@ class _Sampler:
 
     def sample(self, equations: Equations, reach: float) -> SampledRotors:
         settings, traits, rows = self._settings, self._traits, self.rows
-        used, parameters = list(walk(*equations.dynamics, *equations.used_fields.values())), parameter_values(settings)
+        used, parameters = list(walk(*equations.stepped_trees)), parameter_values(settings)
         constants: dict[Node, Any] = {OMEGA: self._frequencies(reach)}
         constants |= self._edge_sample.constants(rows) if self._edge_sample else {}
         constants |= {node: self._column(node) for node in used if isinstance(node, Column) and node not in constants}

@@ -90,6 +90,11 @@ class Equations:
         used = {node.name for node in walk(*self.trees) if isinstance(node, OwnField)}
         return {name: tree for name, tree in self.fields if name in used}
 
+    @property
+    def stepped_trees(self) -> tuple[Node, ...]:
+        """The formulas that move the system, together with those of the fields that they use."""
+        return (*self.dynamics, *self.used_fields.values())
+
     @cached_property
     def uses_velocity(self) -> bool:
         return Velocity() in walk(*self.trees)
@@ -129,7 +134,7 @@ class Equations:
     def needs_two_stages(self) -> bool:
         """Whether the scheme must take its torques at both ends of a step, and hold the true velocity in between."""
         has_noise = self.noise != ZERO or self.common_noise != ZERO
-        feels_velocity = Velocity() in walk(*self.dynamics, *self.used_fields.values())
+        feels_velocity = Velocity() in walk(*self.stepped_trees)
         has_variables = self.variables or (self.edges and self.edges.variables)
         return bool(has_variables or has_noise or feels_velocity or self.has_delays)
 

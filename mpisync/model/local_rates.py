@@ -26,7 +26,7 @@ class LocalRates:
         self._rotation -= self._rotation.transpose(0, 2, 1)
         quiet: set[object] = {node_of(law) for law in system.laws if law.noise == ZERO}
         has_kicks = equations.noise != ZERO or equations.common_noise != ZERO
-        if not has_kicks and Velocity() not in walk(*equations.dynamics, *equations.used_fields.values()):
+        if not has_kicks and Velocity() not in walk(*equations.stepped_trees):
             quiet.add(Velocity())
         fastest = system.decays.max(axis=0)
         decaying = (place for place, state in enumerate(system.states) if state in quiet and fastest[place])

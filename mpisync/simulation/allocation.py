@@ -111,8 +111,8 @@ class SliceMemory:
         named = {name: self.buffers[name] for name in ("theta", "velocity", "omega")}
         state = records.StateRows(**named, memory=self.buffers.get("memory"))
         if program := self._point.program:
-            state.variables = [self.buffers[_array_name(leaf)] for leaf in program.arrays(shared=False)]
-            state.variable_rows = len(program.arrays(shared=False))
+            rows = [self.buffers[_array_name(leaf)] for leaf in program.arrays(shared=False)]
+            state.variables, state.variable_rows = rows, len(rows)
             state.shared_variables = [self.buffers[_array_name(leaf)] for leaf in program.arrays(shared=True)]
             state.laps = self.buffers.get("laps") if program.phase else None
         return state

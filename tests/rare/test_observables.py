@@ -11,12 +11,12 @@ from transitions import (
     log_odds_of_a_twist,
     log_rate,
     paper_model,
+    stop_searches_every,
     twisted_ring,
 )
 
 import mpisync
 from mpisync import MpisyncWarning, RunStopped, analysis
-from mpisync.driver import searches
 from mpisync.driver.planning import plan_run
 from mpisync.model.settings import LatticeSettings
 from mpisync.rare import coordinate, dealing, slips
@@ -165,10 +165,8 @@ def test_slips_to_one_winding_share_a_barrier_which_comes_with_a_warning():
 def test_the_bits_depend_neither_on_the_grouping_nor_on_stops(tmp_path, monkeypatch, table):
     whole = mpisync.run(table, tmp_path / "whole.h5")
     monkeypatch.setattr(dealing, "BATCH_ROTORS", 70 * whole.settings.model.n)
-    pause, rounds, stops = searches.Searches._pause, iter(range(1, 10**6)), 0
-    monkeypatch.setattr(
-        searches.Searches, "_pause", lambda self, place, signal, late: pause(self, place, None, next(rounds) % 11 == 0)
-    )
+    stop_searches_every(monkeypatch, 11)
+    stops = 0
     while True:
         try:
             result = mpisync.run(table, tmp_path / "out.h5", resume=True)

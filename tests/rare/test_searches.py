@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import support
-from transitions import LOW, counted_rates, exact_model, log_rate, paper_model
+from transitions import LOW, counted_rates, exact_model, log_rate, paper_model, stop_searches_every
 
 import mpisync
 from mpisync import InputError, MpisyncWarning, RunStopped
-from mpisync.driver import searches
 from mpisync.driver.planning import plan_run
 from mpisync.machine.parallel import Team
 from mpisync.model.settings import with_values
@@ -126,10 +125,8 @@ def test_no_message_passes_the_cap_and_the_bits_stay(tmp_path, reference, monkey
 @pytest.mark.slow
 def test_a_search_stopped_again_and_again_keeps_its_bits(tmp_path, reference, monkeypatch):
     monkeypatch.setattr(dealing, "BATCH_ROTORS", 7000)
-    pause, rounds, stops = searches.Searches._pause, iter(range(1, 10**6)), 0
-    monkeypatch.setattr(
-        searches.Searches, "_pause", lambda self, place, signal, late: pause(self, place, None, next(rounds) % 7 == 0)
-    )
+    stop_searches_every(monkeypatch, 7)
+    stops = 0
     while True:
         try:
             result = mpisync.run(SMALL, tmp_path / "out.h5", resume=True)

@@ -10,7 +10,7 @@ import numpy as np
 from mpisync.analysis.descriptions import Row, describe
 from mpisync.analysis.estimators.barriers import find_crossing, fit_barrier
 from mpisync.analysis.estimators.common import POOR_FIT, Measurement, TooLittleData
-from mpisync.analysis.families import families, shared_parameters
+from mpisync.analysis.families import families, grouped, shared_parameters
 from mpisync.analysis.report import Draft, Report
 from mpisync.analysis.runs import Run, Sources, collect
 from mpisync.errors import InputError
@@ -45,10 +45,7 @@ def barrier(results: Sources, *, power: float | None = None) -> Report:
     for run in runs:
         with draft.attempt(run):
             rates[run] = _add_rate(draft, run)
-    kinds: dict[Hashable, list[Run]] = {}
-    for run in rates:
-        kinds.setdefault(_kind(run), []).append(run)
-    for line in (line for alike in kinds.values() for line in families(alike, "n", "sigma", "frequency_seed")):
+    for line in (line for alike in grouped(rates, _kind) for line in families(alike, "n", "sigma", "frequency_seed")):
         for same_step in _by_step(line):
             barriers: dict[float, dict[str, Barrier]] = {}
             for family in families(same_step, "n", "frequency_seed"):

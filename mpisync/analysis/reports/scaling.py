@@ -13,7 +13,7 @@ from mpisync.analysis.estimators.collapse import FEWEST_POINTS, FEWEST_SIZES, Po
 from mpisync.analysis.estimators.common import POOR_FIT, Array, Measurement, TooLittleData, student_factor
 from mpisync.analysis.estimators.size_curves import LOG_R, Resampled, curves_of, joined, quantities, resample
 from mpisync.analysis.estimators.transitions import Transition, Verdict, find_transition
-from mpisync.analysis.families import distinguishing, families, shared_parameters
+from mpisync.analysis.families import distinguishing, families, grouped, shared_parameters
 from mpisync.analysis.pieces import POWERS, has_two_states, independent_pieces
 from mpisync.analysis.report import Draft, Report, check_option, listed, name_of
 from mpisync.analysis.runs import Run, Sources, collect
@@ -126,11 +126,8 @@ def control_of(runs: Sequence[Run], parameter: str | None = None) -> str:
 
 def size_families(runs: Sequence[Run], control: str) -> list[list[Run]]:
     """Group the runs that differ only in their size, their control value and their seeds."""
-    groups: dict[tuple[int, tuple[float, ...]], list[Run]] = {}
-    for index, family in enumerate(families(runs, "n", control, "frequency_seed")):
-        for run in family:
-            groups.setdefault((index, _proportions(run)), []).append(run)
-    return list(groups.values())
+    alike = families(runs, "n", control, "frequency_seed")
+    return [group for family in alike for group in grouped(family, _proportions)]
 
 
 def _sides(run: Run) -> list[float]:
@@ -170,9 +167,7 @@ def _cannot_order(run: Run, largest: float) -> bool:
     if lattice is None or len(_sides(run)) > 2:
         return False
     equations = run.equations
-    felt = walk(
-        *equations.dynamics, *equations.used_fields.values(), *(equations.edges.trees if equations.edges else ())
-    )
+    felt = walk(*equations.stepped_trees, *(equations.edges.trees if equations.edges else ()))
     if any(getattr(node, "over", LOCAL) != LOCAL for node in felt):  # A global field has an infinite range.
         return False
     reach = lattice.radius or (math.inf if lattice.weight else 1)
