@@ -338,7 +338,11 @@ Sources = Source | Iterable[Source]
 
 
 def _whole_observables(point: Point) -> list[str]:
-    """Return a point's series, without an energy that began only when a result of an earlier release was resized."""
+    """Return the names of the series that a point has recorded from its start.
+
+    Version 2.0.0 recorded the energy for fewer models. If such a result is lengthened or given more replicas, it gains
+    an energy that is NaN in the older records. That energy is left out.
+    """
     names, first = point.observables, np.s_[:1]
     if "energy" in names and (np.isfinite(point.read("r", first)) & np.isnan(point.read("energy", first))).any():
         names.remove("energy")

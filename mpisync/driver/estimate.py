@@ -111,7 +111,7 @@ def rotor_step_seconds(point: PointPlan, replicas: int, rotors: int, tables: Tab
 
 
 def _transform_seconds(system: System) -> float:
-    """Return the time that the structure factor takes, spread over all steps of the run."""
+    """Return the seconds that the structure factor adds to an average step, by timing one of its transforms."""
     schedule = system.point.schedule
     if "structure_factor" not in system.point.settings.output.asked:
         return 0.0

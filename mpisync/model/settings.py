@@ -143,7 +143,7 @@ class OutputSettings(Struct, frozen=True, kw_only=True):
 
     @property
     def bond_observables(self) -> list[str]:
-        """Those of them that are sums over a lattice's bonds."""
+        """The requested observables that are sums over a lattice's bonds."""
         return [name for name in ("vortices", "winding", "helicity") if name in self.asked]
 
     @property

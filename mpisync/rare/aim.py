@@ -17,7 +17,10 @@ from mpisync.simulation.point import PointPlan
 
 
 class Aim(NamedTuple):
-    """The features are those of `slip`, then the `series`. Without a `slip`, r and the profile follow."""
+    """The observable of a search, its target, and the features that are measured in each state.
+
+    The features are those of `slip`, then the `series`. Without a `slip`, r and the profile follow.
+    """
 
     name: str
     target: float
@@ -37,9 +40,10 @@ class Aim(NamedTuple):
 
     @property
     def doubtful(self) -> int:
-        """So many of the first features may have nothing to do with the observable, and are kept only if they have.
+        """The number of features, counted from the first, that are used only if they correlate with the observable.
 
-        The profile describes the rotors, so it always bears on a built-in observable, if perhaps only further on.
+        The other features are r and the profile. They describe the rotors, so they are always used for a built-in
+        observable, even if they begin to matter only on the way to the target.
         """
         return self.features if self.slip or self.is_own else len(self.series)
 

@@ -65,6 +65,7 @@ class StructureFactor:
             self.add()
 
     def add(self) -> None:
+        """Add the present state of each running replica to the sum. All ranks call this together."""
         for replica in np.flatnonzero(self._system.running).tolist():
             self._add_replica(replica)
 

@@ -86,7 +86,10 @@ def _read(run: Run, name: str) -> float:
 
 
 def _kind(run: Run) -> Hashable:
-    """Return what the searches of one fit must share. Each pair of winding numbers is a transition of its own."""
+    """Return a key for the transition that a search measured. Only rates with the same key are fitted together.
+
+    The key is the name of the observable, or for a phase slip the two winding numbers between which it leads.
+    """
     assert run.settings.rare is not None
     if _observable(run) != "winding":
         return _observable(run)

@@ -54,7 +54,7 @@ class Stay(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """The quantities of a point. They have an estimate with resamples only if the records allow errors."""
+    """The cumulant, ln ⟨r⟩ and ln χ of one point. `estimate` is None unless the records allow errors."""
 
     means: Array
     estimate: Resampled | None
@@ -149,7 +149,10 @@ def _files(runs: Sequence[Run]) -> str:
 
 
 def _shared(runs: Sequence[Run], control: str) -> Row:
-    """Return the columns that name a set of sizes. A lattice is named by its proportions, such as "L × 2L"."""
+    """Return the parameters that these runs of different sizes have in common, as the first columns of a table.
+
+    The control value is left empty, and a lattice is described by its proportions, such as "L × 2L".
+    """
     first, shared = runs[0], shared_parameters(runs) | {control: None}
     if model := describe_model(first.settings, first.ranges, sized=False):
         sides = ["L" if side == size_of(first) else f"{side / size_of(first):.3g}L" for side in _sides(first)]
@@ -158,10 +161,10 @@ def _shared(runs: Sequence[Run], control: str) -> Row:
 
 
 def _cannot_order(run: Run, largest: float) -> bool:
-    """Return whether this is a short-range ring or plane whose phases can all turn together.
+    """Return whether the Mermin–Wagner theorem rules out long-range order in the run's model.
 
-    By Mermin and Wagner's theorem it has no long-range order. Yet over a narrow range its curves can cross and
-    collapse, as if it had a continuous transition.
+    It does so for a ring or a plane whose forces depend only on phase differences, and reach much less far than the
+    `largest` size. The cumulants of small sizes can still cross and collapse, so a fit would find a false transition.
     """
     lattice = run.settings.lattice
     if lattice is None or len(_sides(run)) > 2:
@@ -231,7 +234,7 @@ def _add_family(draft: Draft, name: str, runs: list[Run], control: str, discard:
 
 
 def _measure(draft: Draft, key: tuple[float, float], index: int, stays: list[Stay], control: str) -> Measured:
-    """Measure one size at one value, from all the stays of it that have errors."""
+    """Measure one size at one control value, as the mean over the runs or stages that allow an error."""
     # Two results with one seed hold the same records, so only the longer counts.
     stays = sorted(stays, key=lambda stay: len(stay.window.frames) * len(stay.window.replicas))
     longest = {stay.window.run.settings.seed: stay.window.run for stay in stays}
